@@ -1,0 +1,3 @@
+//! The rules of a shared HTTP cache.
+
+pub mod eviction;

@@ -1,0 +1,1 @@
+//! The config file, parsed into checked types.

@@ -1,0 +1,5 @@
+//! The edge cache.
+
+mod access_log;
+mod peers;
+mod store;

@@ -1,0 +1,1 @@
+//! Which other edge holds an object.

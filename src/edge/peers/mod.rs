@@ -1,0 +1,3 @@
+//! Fills from other edges.
+
+mod directory;

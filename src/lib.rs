@@ -1,0 +1,20 @@
+//! Waypost is a self-hosted CDN in one binary and one config file.
+//!
+//! The library exports only [`placement`], so that other programs can work out which edge a
+//! Waypost fleet gives a key to. Everything else is reached through the `waypost` command.
+
+pub mod placement;
+
+mod caching;
+mod cli;
+mod config;
+mod edge;
+mod fleet;
+mod geo;
+mod node;
+mod router;
+mod routing;
+mod simulate;
+mod sys;
+mod text;
+mod zone;

@@ -1,0 +1,1 @@
+//! Which edge a key belongs to.

@@ -1,0 +1,3 @@
+//! The router.
+
+mod dns;

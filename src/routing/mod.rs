@@ -1,0 +1,4 @@
+//! The router's decision.
+
+pub mod signing;
+pub mod target;

@@ -1,0 +1,1 @@
+//! Which service and object a request means.

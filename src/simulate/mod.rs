@@ -1,0 +1,1 @@
+//! Replays traffic through the real routing and eviction code.

@@ -1,1 +1,175 @@
-//! The config file, parsed into checked types.
+//! The config file, parsed into checked types. Every node reads the same file.
+//!
+//! Reading it opens none of the files that it names, so a command needs only the ones it uses.
+
+pub mod access_log;
+pub mod cache;
+pub mod directory;
+pub mod dns;
+mod names;
+mod nodes;
+pub mod peering;
+mod process;
+mod regions;
+mod service;
+pub mod service_cache;
+mod table;
+#[cfg(test)]
+mod tests;
+mod tls;
+mod values;
+
+use std::ops::Index;
+use std::path::{Path, PathBuf};
+
+use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
+
+pub use names::{Domain, Name, SHARDS, shard_number};
+pub use nodes::{Edge, Node, Ports, Probe, Router};
+pub use process::{Limits, Log, LogFormat};
+pub use regions::{Region, Routing};
+pub use service::{Origin, Service};
+pub use table::{At, Fault, Table};
+pub use tls::{Acme, CertificateFiles, Tls};
+pub use values::{ByteSize, FromText, Value, parse_duration};
+
+use crate::text;
+use names::Roster;
+
+const MAX_FILE_BYTES: u64 = 64 << 20;
+
+#[derive(Debug, Clone)]
+pub struct Config {
+    /// Where it was read from, to read it again on a reload.
+    pub path: PathBuf,
+    pub zone: Domain,
+    pub zone_file: Option<PathBuf>,
+    pub secret_file: Option<PathBuf>,
+    pub state_dir: PathBuf,
+    pub routing: Routing,
+    pub dns: dns::Dns,
+    pub peering: peering::Peering,
+    pub directory: directory::Directory,
+    pub tls: Option<Tls>,
+    pub limits: Limits,
+    pub log: Log,
+    pub routers: Vec<Router>,
+    pub regions: Vec<Region>,
+    pub edges: Vec<Edge>,
+    pub services: Vec<Service>,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        let text = text::read(path, MAX_FILE_BYTES)
+            .map_err(|cause| Error::Unreadable { path: path.into(), cause })?;
+        Self::parse(&text, path)
+    }
+
+    /// `path` names the text in errors, and its folder is where relative paths start.
+    pub fn parse(text: &str, path: &Path) -> Result<Self, Error> {
+        let folder = path.parent().unwrap_or(Path::new(""));
+        Table::parse(text, folder, |top| Self::read(top, path)).map_err(|fault| {
+            let mut snippet = Snippet::source(text).path(path.to_string_lossy());
+            snippet = snippet.annotation(AnnotationKind::Primary.span(fault.span));
+            let report = Level::ERROR.no_name().primary_title(&fault.problem).element(snippet);
+            let report = report.element(Level::HELP.message(&fault.fix));
+            Error::Invalid(Renderer::plain().render(&[report]))
+        })
+    }
+
+    fn read(top: &mut Table, path: &Path) -> Result<Self, Fault> {
+        let zone: Domain = top.required("zone")?;
+        let ports = top.table("ports", |table| Ports::read(table, Ports::DEFAULT))?;
+
+        let mut region_names = Roster::default();
+        let drafts = top.tables("region", |t| regions::Draft::read(t, &mut region_names))?;
+        let regions = regions::Draft::resolve(drafts, &region_names)?;
+
+        // Routers and edges share one roster because a name is also a folder in `state_dir`.
+        let mut node_names = Roster::default();
+        let routers = top.tables("router", |t| Router::read(t, ports, &mut node_names))?;
+        let edges = top.tables("edge", |t| Edge::read(t, ports, &mut node_names, &region_names))?;
+
+        let mut claims = service::Claims::new(&zone, &routers);
+        let services = top.tables("service", |t| Service::read(t, &mut claims, &region_names))?;
+
+        let (peering, directory) = top.table("peering", |table| {
+            Ok((peering::Peering::read(table)?, directory::Directory::read(table)?))
+        })?;
+        Ok(Self {
+            path: path.into(),
+            zone_file: top.optional("zone_file")?,
+            secret_file: top.optional("secret_file")?,
+            state_dir: top.or("state_dir", top.folder().join("state"))?,
+            routing: top.table("routing", |table| Routing::read(table, &region_names))?,
+            dns: top.table("dns", dns::Dns::read)?,
+            tls: top.optional_table("tls", Tls::read)?,
+            limits: top.table("limits", Limits::read)?,
+            log: top.table("log", Log::read)?,
+            zone,
+            peering,
+            directory,
+            routers,
+            regions,
+            edges,
+            services,
+        })
+    }
+
+    /// The folder in which a node keeps its files.
+    pub fn state_dir_of(&self, node: &Node) -> PathBuf {
+        self.state_dir.join(node.name.as_str())
+    }
+
+    /// `static.cdn.example` for the service `static`.
+    pub fn domain_of(&self, service: &Service) -> Domain {
+        self.zone.child(&service.name)
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot read the config file {}: {cause}\n`waypost init` writes one to start from", path.display())]
+    Unreadable { path: PathBuf, cause: text::Error },
+    #[error("{0}")]
+    Invalid(String),
+}
+
+/// Declares the position of an entry in one of the config's lists, valid for that `Config` alone.
+macro_rules! id {
+    ($id:ident, $entry:ty, $list:ident, $ids:ident, $named:ident) => {
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub struct $id(pub u16);
+
+        impl $id {
+            pub fn index(self) -> usize {
+                self.0.into()
+            }
+        }
+
+        impl Index<$id> for Config {
+            type Output = $entry;
+
+            fn index(&self, id: $id) -> &$entry {
+                &self.$list[id.index()]
+            }
+        }
+
+        impl Config {
+            pub fn $ids(&self) -> impl ExactSizeIterator<Item = $id> + Clone + use<> {
+                (0..self.$list.len() as u16).map($id)
+            }
+
+            /// Finds an entry by its name, in any letter case.
+            pub fn $named(&self, name: &str) -> Option<$id> {
+                self.$ids().find(|&id| self[id].name.eq_ignore_ascii_case(name))
+            }
+        }
+    };
+}
+
+id!(RouterId, Router, routers, router_ids, router_named);
+id!(RegionId, Region, regions, region_ids, region_named);
+id!(EdgeId, Edge, edges, edge_ids, edge_named);
+id!(ServiceId, Service, services, service_ids, service_named);

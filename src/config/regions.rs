@@ -1,0 +1,153 @@
+//! `[[region]]` and `[routing]`.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::path::PathBuf;
+
+use ipnet::IpNet;
+
+use super::names::Roster;
+use super::{At, Fault, FromText, Name, RegionId, Table};
+use crate::placement::Algorithm;
+
+#[derive(Debug, Clone)]
+pub struct Routing {
+    pub algorithm: Algorithm,
+    /// Seconds, on steered answers.
+    pub ttl: u32,
+    /// Edges in a DNS answer, from 1 to 8.
+    pub answers: usize,
+    /// Names no region in a config that has none, and so has no edges either.
+    pub default_region: RegionId,
+    pub trusted_proxies: Vec<IpNet>,
+    pub geoip: Option<PathBuf>,
+    pub coverage_zones: Option<PathBuf>,
+}
+
+impl Routing {
+    pub(super) fn read(table: &mut Table, regions: &Roster) -> Result<Self, Fault> {
+        let algorithms = [("rendezvous", Algorithm::Rendezvous), ("ring", Algorithm::Ring)];
+        let default_region = table.optional("default_region")?;
+        Ok(Self {
+            algorithm: table.choice("algorithm", &algorithms)?.unwrap_or(Algorithm::Rendezvous),
+            ttl: table.within("ttl", 0..=86_400)?.unwrap_or(20),
+            answers: table.within("answers", 1..=8)?.unwrap_or(2),
+            default_region: default_region.map_or(Ok(RegionId(0)), |name| regions.region(&name))?,
+            trusted_proxies: table.list("trusted_proxies")?,
+            geoip: table.optional("geoip")?,
+            coverage_zones: table.optional("coverage_zones")?,
+        })
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Region {
+    pub name: Name,
+    pub networks: Vec<IpNet>,
+    /// ISO 3166 codes, in upper case.
+    pub countries: Vec<[u8; 2]>,
+    /// In upper case.
+    pub continents: Vec<[u8; 2]>,
+    pub fallback: Vec<RegionId>,
+}
+
+/// A region as written, before the regions after it are known.
+pub(super) struct Draft {
+    name: Name,
+    networks: Vec<At<IpNet>>,
+    countries: Vec<At<Country>>,
+    continents: Vec<At<Continent>>,
+    fallback: Vec<At<Name>>,
+}
+
+impl Draft {
+    pub fn read(table: &mut Table, names: &mut Roster) -> Result<Self, Fault> {
+        Ok(Self {
+            name: names.add(table.required("name")?)?,
+            networks: table.list("networks")?,
+            countries: table.list("countries")?,
+            continents: table.list("continents")?,
+            fallback: table.list("fallback")?,
+        })
+    }
+
+    pub fn resolve(drafts: Vec<Self>, names: &Roster) -> Result<Vec<Region>, Fault> {
+        let (mut networks, mut countries, mut continents) = Default::default();
+        let resolve = |draft: Self| {
+            let name = draft.name;
+            if let Some(own) = draft.fallback.iter().find(|fallback| fallback.value == name) {
+                return Err(own.fault("a region cannot fall back to itself", "remove it here"));
+            }
+            let mut fallback = Vec::new();
+            for region in &draft.fallback {
+                let region = names.region(region)?;
+                if !fallback.contains(&region) {
+                    fallback.push(region);
+                }
+            }
+            Ok(Region {
+                networks: claim(&mut networks, draft.networks, &name)?,
+                countries: claim(&mut countries, draft.countries, &name)?
+                    .iter()
+                    .map(|c| c.0)
+                    .collect(),
+                continents: claim(&mut continents, draft.continents, &name)?
+                    .iter()
+                    .map(|c| c.0)
+                    .collect(),
+                fallback,
+                name,
+            })
+        };
+        drafts.into_iter().map(resolve).collect()
+    }
+}
+
+/// Gives `items` to `region`, without repeats. Refuses any that another region has.
+fn claim<T: Clone + Eq + Hash>(
+    owners: &mut HashMap<T, Name>,
+    items: Vec<At<T>>,
+    region: &Name,
+) -> Result<Vec<T>, Fault> {
+    let mut claimed = Vec::new();
+    for item in items {
+        match owners.insert(item.value.clone(), region.clone()) {
+            None => claimed.push(item.value),
+            Some(owner) if owner == *region => {}
+            Some(owner) => {
+                let problem = format!("regions `{owner}` and `{region}` both list this");
+                return Err(
+                    item.fault(problem, "a client has one region; remove it from the other")
+                );
+            }
+        }
+    }
+    Ok(claimed)
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+struct Country([u8; 2]);
+
+impl FromText for Country {
+    const KIND: &'static str = "a country code";
+    const FIX: &'static str =
+        "use the two letters of ISO 3166, like \"US\"; the United Kingdom is \"GB\"";
+
+    fn from_text(text: &str) -> Option<Self> {
+        let code: [u8; 2] = text.to_ascii_uppercase().as_bytes().try_into().ok()?;
+        (code.iter().all(u8::is_ascii_uppercase) && &code != b"UK").then_some(Self(code))
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+struct Continent([u8; 2]);
+
+impl FromText for Continent {
+    const KIND: &'static str = "a continent code";
+    const FIX: &'static str = "choose from AF, AN, AS, EU, NA, OC and SA";
+
+    fn from_text(text: &str) -> Option<Self> {
+        let Country(code) = Country::from_text(text)?;
+        [b"AF", b"AN", b"AS", b"EU", b"NA", b"OC", b"SA"].contains(&&code).then_some(Self(code))
+    }
+}

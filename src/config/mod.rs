@@ -30,7 +30,7 @@ pub use process::{Limits, Log, LogFormat};
 pub use regions::{Region, Routing};
 pub use service::{Origin, Service};
 pub use table::{At, Fault, Table};
-pub use tls::{Acme, CertificateFiles, Tls};
+pub use tls::{Acme, CertificateFiles, Subject, Tls};
 pub use values::{ByteSize, FromText, Value, parse_duration};
 
 use crate::text;

@@ -1,10 +1,11 @@
 //! `[tls]`: where certificates for HTTPS come from.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use http::Uri;
 
-use super::{Fault, FromText, Table};
+use super::{Config, Domain, Fault, FromText, Table};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Tls {
@@ -41,6 +42,39 @@ impl Acme {
     fn read(table: &mut Table) -> Result<Self, Fault> {
         let DirectoryUrl(directory) = table.required("directory")?;
         Ok(Self { directory, email: table.optional("email")?, ca_file: table.optional("ca_file")? })
+    }
+}
+
+/// What one certificate is ordered for. A customer's name has its own, so that a fault in that
+/// customer's DNS cannot hold up the service's.
+#[derive(Debug, Clone)]
+pub struct Subject {
+    pub name: Domain,
+    /// The service's domain: challenges are answered at `_acme-challenge` below it.
+    pub service: Domain,
+}
+
+impl Subject {
+    /// The names in the certificate.
+    pub fn names(&self) -> Vec<String> {
+        let wildcard = (self.name == self.service).then(|| format!("*.{}", self.name));
+        [self.name.to_string()].into_iter().chain(wildcard).collect()
+    }
+}
+
+impl Config {
+    pub fn acme(&self) -> Option<&Acme> {
+        self.tls.as_ref()?.acme.as_ref()
+    }
+
+    /// Empty without `[tls.acme]`.
+    pub fn acme_subjects(&self) -> impl Iterator<Item = Subject> {
+        self.services.iter().filter(|_| self.acme().is_some()).flat_map(|service| {
+            let domain = self.domain_of(service);
+            let hostnames = service.hostnames.iter().filter(|host| host.parse::<IpAddr>().is_err());
+            let names = [domain.clone()].into_iter().chain(hostnames.cloned());
+            names.map(move |name| Subject { name, service: domain.clone() })
+        })
     }
 }
 

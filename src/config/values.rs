@@ -71,6 +71,18 @@ macro_rules! whole_numbers {
 
 whole_numbers!(u8, u16, u32, u64, usize);
 
+impl Value for f64 {
+    fn read(raw: &Raw, _: &Path) -> Result<Self, Fault> {
+        let value = raw.get_ref();
+        let digits =
+            value.as_float().map(|n| n.as_str()).or(value.as_integer().map(|n| n.as_str()));
+        digits
+            .and_then(|digits| digits.parse().ok())
+            .filter(|number: &Self| number.is_finite())
+            .ok_or_else(|| expected(raw, "a number", "write it like 2 or 0.5, without quotes"))
+    }
+}
+
 impl Value for bool {
     fn read(raw: &Raw, _: &Path) -> Result<Self, Fault> {
         raw.get_ref()

@@ -1,3 +1,10 @@
-//! What nodes say to each other.
+//! What nodes say to each other: who they are, how loaded they are, and what has been purged.
 
+mod client;
+mod identity;
 pub mod purge;
+pub mod report;
+pub mod tls;
+
+pub use client::{CallError, Client};
+pub use identity::{Identity, Purpose, Secret};

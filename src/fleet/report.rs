@@ -1,0 +1,1 @@
+//! What an edge tells a router that probes it.

@@ -1,1 +1,281 @@
-//! Which service and object a request means.
+//! Which service and object a request means. Routers, edges and commands all ask here, so that
+//! they hash the same key.
+
+use std::borrow::Cow;
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use foldhash::{HashMap, HashSet};
+use http::Request;
+use http::header::HOST;
+
+use super::signing::{Keys, Refusal, TOKEN_NAME, may_climb};
+use crate::config::{Config, Domain, Service, ServiceId, shard_number};
+use crate::placement::KeyId;
+
+/// The services of one config, by the names that they answer to.
+pub struct Services {
+    zone: Domain,
+    entries: Vec<Entry>,
+    by_name: HashMap<Box<str>, ServiceId>,
+    by_hostname: HashMap<Box<str>, ServiceId>,
+    edge_names: HashSet<Box<str>>,
+}
+
+struct Entry {
+    service: Service,
+    keys: Option<Keys>,
+}
+
+/// An object, and the way in which a request named it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Target<'a> {
+    pub service: ServiceId,
+    /// The path and query without ignored parameters and signature: the object's key within its
+    /// service, and what the origin is asked for. Starts with `/`.
+    pub key: Cow<'a, str>,
+    pub addressed: Addressed,
+    token: Option<&'a str>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Addressed {
+    /// `Host` names the service.
+    ByName,
+    /// `Host` is an address, and the path's first segment names the service.
+    ByPath,
+}
+
+impl Services {
+    /// Reads the services' signing keys too.
+    pub fn load(config: &Config) -> anyhow::Result<Self> {
+        let mut services = Self::without_keys(config);
+        for entry in &mut services.entries {
+            entry.keys = Keys::load(&entry.service.signing_keys)?;
+        }
+        Ok(services)
+    }
+
+    /// For commands that only name objects. It admits nobody to a signed service.
+    pub fn without_keys(config: &Config) -> Self {
+        let hostnames =
+            |id: ServiceId| config[id].hostnames.iter().map(move |host| (host.as_str().into(), id));
+        Self {
+            zone: config.zone.clone(),
+            entries: config
+                .services
+                .iter()
+                .map(|s| Entry { service: s.clone(), keys: None })
+                .collect(),
+            by_name: config.service_ids().map(|id| (config[id].name.as_str().into(), id)).collect(),
+            by_hostname: config.service_ids().flat_map(hostnames).collect(),
+            edge_names: config.edges.iter().map(|edge| edge.name.as_str().into()).collect(),
+        }
+    }
+
+    pub fn of_request<'a, B>(&self, request: &'a Request<B>) -> Option<Target<'a>> {
+        let host = match request.uri().authority() {
+            Some(authority) => authority.host(),
+            None => {
+                // With two, a proxy in front may have acted on the other.
+                let mut hosts = request.headers().get_all(HOST).iter();
+                hosts.next().filter(|_| hosts.next().is_none())?.to_str().ok()?
+            }
+        };
+        self.find(host, request.uri().path_and_query().map_or("/", |path| path.as_str()))
+    }
+
+    /// `host` may have any letter case, a port and a final dot.
+    pub fn find<'a>(&self, host: &str, path_and_query: &'a str) -> Option<Target<'a>> {
+        let host = lower_case(bare_host(host));
+        let (service, addressed, rest) = match self.by_host(&host) {
+            Some(service) => (service, Addressed::ByName, path_and_query),
+            None if is_address(&host) => {
+                let (name, rest) = first_segment(path_and_query)?;
+                (*self.by_name.get(&*lower_case(name))?, Addressed::ByPath, rest)
+            }
+            None => return None,
+        };
+        let settings = &self.entries[service.index()].service;
+        let (key, token) = split_key(settings, rest)?;
+        // The origin's base path is all that the service may show of it.
+        let path = || key.split_once('?').map_or(&*key, |(path, _)| path);
+        if !settings.origin.base_path.is_empty() && may_climb(path()) {
+            return None;
+        }
+        Some(Target { service, key, addressed, token })
+    }
+
+    /// The identifier that placement ranks edges by.
+    pub fn key_id(&self, service: ServiceId, key: &str) -> KeyId {
+        KeyId::from_parts([self.entries[service.index()].service.name.as_bytes(), key.as_bytes()])
+    }
+
+    /// Checks the signature, if the service wants one. `now` is called only then.
+    pub fn admit(&self, target: &Target, now: impl FnOnce() -> SystemTime) -> Result<(), Refusal> {
+        let Entry { service, keys } = &self.entries[target.service.index()];
+        if service.signing_keys.is_empty() {
+            return Ok(());
+        }
+        let now = now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        keys.as_ref().ok_or(Refusal::Invalid)?.verify(target.token, &service.name, &target.key, now)
+    }
+
+    fn by_host(&self, host: &str) -> Option<ServiceId> {
+        let in_zone = self.zone.labels_below(host).and_then(|labels| {
+            let service = match labels.split_once('.') {
+                None => labels,
+                Some((first, service)) if self.is_prefix(first) => service,
+                Some(_) => return None,
+            };
+            self.by_name.get(service)
+        });
+        in_zone.or_else(|| self.by_hostname.get(host)).copied()
+    }
+
+    fn is_prefix(&self, label: &str) -> bool {
+        label == "go" || shard_number(label.as_bytes()).is_some() || self.edge_names.contains(label)
+    }
+}
+
+/// Without port and final dot. An IPv6 address keeps its brackets.
+fn bare_host(host: &str) -> &str {
+    let digits = host.bytes().rev().take_while(u8::is_ascii_digit).count();
+    let host = host[..host.len() - digits].strip_suffix(':').unwrap_or(host);
+    host.strip_suffix('.').unwrap_or(host)
+}
+
+fn is_address(host: &str) -> bool {
+    match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+        Some(inner) => inner.parse::<Ipv6Addr>().is_ok(),
+        None => host == "localhost" || host.parse::<Ipv4Addr>().is_ok(),
+    }
+}
+
+fn lower_case(text: &str) -> Cow<'_, str> {
+    if text.bytes().any(|byte| byte.is_ascii_uppercase()) {
+        text.to_ascii_lowercase().into()
+    } else {
+        text.into()
+    }
+}
+
+fn first_segment(path_and_query: &str) -> Option<(&str, &str)> {
+    let rest = path_and_query.strip_prefix('/')?;
+    Some(rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len())))
+}
+
+/// Takes ignored parameters and the token out of a path and query, leaving the rest as sent.
+fn split_key<'a>(service: &Service, mut rest: &'a str) -> Option<(Cow<'a, str>, Option<&'a str>)> {
+    let signed = !service.signing_keys.is_empty();
+    let token_in =
+        |text: &'a str| text.strip_prefix(TOKEN_NAME)?.strip_prefix('=').filter(|_| signed);
+    let mut token = None;
+    if signed
+        && let Some((segment, after)) = first_segment(rest)
+        && let Some(found) = token_in(segment)
+    {
+        (token, rest) = (Some(found), after);
+    }
+
+    let mut key = Cow::Borrowed(rest);
+    if (signed || !service.ignore_query.is_empty())
+        && let Some((path, query)) = rest.split_once('?')
+    {
+        token = token.or_else(|| query.split('&').find_map(token_in));
+        let keep = |pair: &&'a str| token_in(pair).is_none() && !is_ignored(service, pair);
+        let kept: Vec<_> = query.split('&').filter(keep).collect();
+        key =
+            if kept.is_empty() { path.into() } else { format!("{path}?{}", kept.join("&")).into() };
+    }
+    match key.bytes().next() {
+        Some(b'/') => Some((key, token)),
+        None | Some(b'?') => Some((format!("/{key}").into(), token)),
+        Some(_) => None,
+    }
+}
+
+fn is_ignored(service: &Service, pair: &str) -> bool {
+    let name = pair.split_once('=').map_or(pair, |(name, _)| name);
+    service.ignore_query.iter().any(|pattern| match pattern.strip_suffix('*') {
+        Some(prefix) => name.starts_with(prefix),
+        None => name == pattern,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn services() -> Services {
+        let text = r#"
+            zone = "cdn.test"
+            region = [{ name = "eu" }]
+            edge = [{ name = "fra1", region = "eu", addresses = ["127.0.0.2"] }]
+            service = [
+                { name = "static", origin = "http://o", hostnames = ["www.example.com", "127.0.0.9"] },
+                { name = "shop", origin = "http://o/public", ignore_query = ["utm_*", "sid"] },
+                { name = "paid", origin = "http://o", signing_keys = ["key"] },
+            ]"#;
+        Services::without_keys(&Config::parse(text, "cdn.toml".as_ref()).unwrap())
+    }
+
+    fn find(host: &str, path: &str) -> Option<(u16, String)> {
+        services().find(host, path).map(|target| (target.service.0, target.key.into()))
+    }
+
+    #[test]
+    fn every_name_of_a_service_gives_the_same_key() {
+        let hosts = [
+            "static.cdn.test",
+            "StAtIc.CdN.test.:8080",
+            "go.static.cdn.test",
+            "a4095.static.cdn.test",
+            "fra1.static.cdn.test",
+            "WWW.example.com:80",
+            "127.0.0.9:81",
+        ];
+        for host in hosts {
+            assert_eq!(find(host, "/a%2Fb//c?q=&q"), Some((0, "/a%2Fb//c?q=&q".into())), "{host}");
+        }
+        for host in ["127.0.0.1", "127.0.0.1:8080", "[::1]", "[::1]:80", "LocalHost:1"] {
+            assert_eq!(find(host, "/Static/a?b"), Some((0, "/a?b".into())), "{host}");
+            assert_eq!(find(host, "/static?b"), Some((0, "/?b".into())), "{host}");
+        }
+    }
+
+    #[test]
+    fn any_other_host_is_no_service() {
+        for host in [
+            "",
+            "cdn.test",
+            "x.static.cdn.test",
+            "a4096.static.cdn.test",
+            "staticcdn.test",
+            "example.org",
+        ] {
+            assert_eq!(find(host, "/static/a"), None, "{host}");
+        }
+        assert_eq!(find("static.cdn.test", "*"), None);
+    }
+
+    #[test]
+    fn ignored_parameters_leave_the_key_and_the_rest_keep_their_order() {
+        assert_eq!(find("shop.cdn.test", "/a?z=1&utm_x=2&sid&sidx=3").unwrap().1, "/a?z=1&sidx=3");
+        assert_eq!(find("shop.cdn.test", "/a?sid=1").unwrap().1, "/a");
+    }
+
+    #[test]
+    fn a_token_leaves_the_key_of_a_signed_service_only() {
+        for path in ["/a?b&wp_token=T", "/wp_token=T/a?b"] {
+            let target = services().find("paid.cdn.test", path).unwrap();
+            assert_eq!((&*target.key, target.token), ("/a?b", Some("T")));
+            assert_eq!(find("static.cdn.test", path).unwrap().1, path);
+        }
+    }
+
+    #[test]
+    fn no_path_climbs_out_of_the_origins_base_path() {
+        assert_eq!(find("shop.cdn.test", "/%2e%2e/private"), None);
+    }
+}

@@ -1,0 +1,65 @@
+//! Opens sockets, and says what to do when that fails.
+
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, SocketAddr};
+
+use anyhow::anyhow;
+use socket2::{Domain, Socket, Type};
+use tokio::net::TcpListener;
+
+/// The kernel lowers this to `net.core.somaxconn`.
+const BACKLOG: i32 = 65_535;
+
+/// One listener per address. `key` is the config key that sets the port.
+pub fn tcp(addresses: &[IpAddr], port: u16, key: &str) -> anyhow::Result<Vec<TcpListener>> {
+    let open = |address: SocketAddr| {
+        let socket = socket(address, addresses, Type::STREAM)?;
+        socket.set_reuse_address(true)?;
+        // Accepted connections inherit it, which saves a system call on each.
+        socket.set_tcp_nodelay(true)?;
+        socket.set_nonblocking(true)?;
+        socket.bind(&address.into())?;
+        socket.listen(BACKLOG)?;
+        TcpListener::from_std(socket.into())
+    };
+    let addresses = addresses.iter().map(|&ip| SocketAddr::new(ip, port));
+    addresses.map(|address| open(address).map_err(|error| failure(error, address, key))).collect()
+}
+
+/// An unbound socket for `address`, one of a node's `all`. Alone, `::` takes IPv4 clients too.
+pub fn socket(address: SocketAddr, all: &[IpAddr], kind: Type) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), kind, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(all.iter().any(IpAddr::is_ipv4))?;
+    }
+    Ok(socket)
+}
+
+/// Why `address` could not be bound. `key` is the config key that sets its port.
+pub fn failure(error: io::Error, address: SocketAddr, key: &str) -> anyhow::Error {
+    anyhow!(Failure { kind: error.kind(), address, key: key.into(), cause: error.to_string() })
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot listen on {address}: {cause}\n{}, or change `{key}` in the config", self.advice())]
+pub struct Failure {
+    pub address: SocketAddr,
+    pub cause: String,
+    pub key: String,
+    kind: ErrorKind,
+}
+
+impl Failure {
+    /// What to do, short of choosing another port.
+    pub fn advice(&self) -> String {
+        match self.kind {
+            ErrorKind::AddrInUse => {
+                format!("Stop the program that has it (`ss -lptun sport = :{}` names it)", self.address.port())
+            }
+            ErrorKind::PermissionDenied => "Ports below 1024 need CAP_NET_BIND_SERVICE: use the systemd unit, \
+                run `sudo setcap cap_net_bind_service=+ep $(which waypost)`"
+                .into(),
+            _ => "If this machine does not have that address, as behind NAT, set `listen` for the node".into(),
+        }
+    }
+}

@@ -1,4 +1,5 @@
 //! The router's decision.
 
+pub mod locate;
 pub mod signing;
 pub mod target;

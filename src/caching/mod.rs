@@ -1,3 +1,23 @@
-//! The rules of a shared HTTP cache.
+//! The rules of a shared HTTP cache (RFC 9111), with no sockets and no clock.
 
+pub mod conditional;
+pub mod directives;
 pub mod eviction;
+pub mod freshness;
+pub mod headers;
+pub mod invalidation;
+pub mod policy;
+pub mod range;
+pub mod storable;
+pub mod time;
+pub mod vary;
+
+/// Builds a header map from `name: value` lines.
+#[cfg(test)]
+pub fn fields(lines: &[&str]) -> http::HeaderMap {
+    let field = |line: &&str| {
+        let (name, value) = line.split_once(':').unwrap();
+        (name.parse::<http::HeaderName>().unwrap(), value.trim().parse().unwrap())
+    };
+    lines.iter().map(field).collect()
+}

@@ -22,6 +22,7 @@
 //! ```
 
 mod key;
+pub(crate) mod load;
 mod logarithm;
 mod rendezvous;
 mod ring;

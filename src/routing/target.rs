@@ -12,6 +12,7 @@ use http::header::HOST;
 use super::signing::{Keys, Refusal, TOKEN_NAME, may_climb};
 use crate::config::{Config, Domain, Service, ServiceId, shard_number};
 use crate::placement::KeyId;
+use crate::placement::load::Steered;
 
 /// The services of one config, by the names that they answer to.
 pub struct Services {
@@ -24,6 +25,8 @@ pub struct Services {
 
 struct Entry {
     service: Service,
+    domain: Domain,
+    domain_id: KeyId,
     keys: Option<Keys>,
 }
 
@@ -36,6 +39,17 @@ pub struct Target<'a> {
     pub key: Cow<'a, str>,
     pub addressed: Addressed,
     token: Option<&'a str>,
+    via: Via,
+}
+
+/// Which of a service's names a request came by.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Via {
+    /// The service's own, or a customer's, which is taken to be an alias of it.
+    Service,
+    Shard(u16),
+    /// `go`, an edge's, or an address: DNS did not choose the edge.
+    Redirect,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -65,7 +79,11 @@ impl Services {
             entries: config
                 .services
                 .iter()
-                .map(|s| Entry { service: s.clone(), keys: None })
+                .map(|service| {
+                    let domain = config.domain_of(service);
+                    let domain_id = KeyId::new(domain.as_str());
+                    Entry { service: service.clone(), domain, domain_id, keys: None }
+                })
                 .collect(),
             by_name: config.service_ids().map(|id| (config[id].name.as_str().into(), id)).collect(),
             by_hostname: config.service_ids().flat_map(hostnames).collect(),
@@ -88,11 +106,11 @@ impl Services {
     /// `host` may have any letter case, a port and a final dot.
     pub fn find<'a>(&self, host: &str, path_and_query: &'a str) -> Option<Target<'a>> {
         let host = lower_case(bare_host(host));
-        let (service, addressed, rest) = match self.by_host(&host) {
-            Some(service) => (service, Addressed::ByName, path_and_query),
+        let (service, via, addressed, rest) = match self.by_host(&host) {
+            Some((service, via)) => (service, via, Addressed::ByName, path_and_query),
             None if is_address(&host) => {
                 let (name, rest) = first_segment(path_and_query)?;
-                (*self.by_name.get(&*lower_case(name))?, Addressed::ByPath, rest)
+                (*self.by_name.get(&*lower_case(name))?, Via::Redirect, Addressed::ByPath, rest)
             }
             None => return None,
         };
@@ -103,7 +121,7 @@ impl Services {
         if !settings.origin.base_path.is_empty() && may_climb(path()) {
             return None;
         }
-        Some(Target { service, key, addressed, token })
+        Some(Target { service, key, addressed, token, via })
     }
 
     /// The identifier that placement ranks edges by.
@@ -111,9 +129,27 @@ impl Services {
         KeyId::from_parts([self.entries[service.index()].service.name.as_bytes(), key.as_bytes()])
     }
 
+    /// The identifier of a service's DNS name, or of its shard name `a<shard>`.
+    pub fn name_id(&self, service: ServiceId, shard: Option<u16>) -> KeyId {
+        let Entry { domain, domain_id, .. } = &self.entries[service.index()];
+        let Some(shard) = shard else { return *domain_id };
+        let digits = [10_000, 1000, 100, 10, 1].map(|unit| b'0' + (shard / unit % 10) as u8);
+        let number = &digits[4 - shard.max(1).ilog10() as usize..];
+        KeyId::from_parts([b"a", number, b".", domain.as_bytes()])
+    }
+
+    /// What a router chose the edge by. `object` is the target's [`Services::key_id`].
+    pub fn steered(&self, target: &Target, object: KeyId) -> Steered {
+        match target.via {
+            Via::Service => Steered::Name(self.name_id(target.service, None)),
+            Via::Shard(shard) => Steered::Name(self.name_id(target.service, Some(shard))),
+            Via::Redirect => Steered::Object(object),
+        }
+    }
+
     /// Checks the signature, if the service wants one. `now` is called only then.
     pub fn admit(&self, target: &Target, now: impl FnOnce() -> SystemTime) -> Result<(), Refusal> {
-        let Entry { service, keys } = &self.entries[target.service.index()];
+        let Entry { service, keys, .. } = &self.entries[target.service.index()];
         if service.signing_keys.is_empty() {
             return Ok(());
         }
@@ -121,20 +157,22 @@ impl Services {
         keys.as_ref().ok_or(Refusal::Invalid)?.verify(target.token, &service.name, &target.key, now)
     }
 
-    fn by_host(&self, host: &str) -> Option<ServiceId> {
+    fn by_host(&self, host: &str) -> Option<(ServiceId, Via)> {
         let in_zone = self.zone.labels_below(host).and_then(|labels| {
-            let service = match labels.split_once('.') {
-                None => labels,
-                Some((first, service)) if self.is_prefix(first) => service,
-                Some(_) => return None,
+            let (service, via) = match labels.split_once('.') {
+                None => (labels, Via::Service),
+                Some((first, service)) => (service, self.prefix(first)?),
             };
-            self.by_name.get(service)
+            Some((*self.by_name.get(service)?, via))
         });
-        in_zone.or_else(|| self.by_hostname.get(host)).copied()
+        in_zone.or_else(|| Some((*self.by_hostname.get(host)?, Via::Service)))
     }
 
-    fn is_prefix(&self, label: &str) -> bool {
-        label == "go" || shard_number(label.as_bytes()).is_some() || self.edge_names.contains(label)
+    fn prefix(&self, label: &str) -> Option<Via> {
+        match shard_number(label.as_bytes()) {
+            Some(shard) => Some(Via::Shard(shard)),
+            None => (label == "go" || self.edge_names.contains(label)).then_some(Via::Redirect),
+        }
     }
 }
 
@@ -241,6 +279,21 @@ mod tests {
         for host in ["127.0.0.1", "127.0.0.1:8080", "[::1]", "[::1]:80", "LocalHost:1"] {
             assert_eq!(find(host, "/Static/a?b"), Some((0, "/a?b".into())), "{host}");
             assert_eq!(find(host, "/static?b"), Some((0, "/?b".into())), "{host}");
+        }
+    }
+
+    #[test]
+    fn a_request_was_steered_by_its_name_only_if_dns_chose_the_edge() {
+        let (services, object) = (services(), KeyId::new("static/static/a"));
+        let steered = |host| services.steered(&services.find(host, "/static/a").unwrap(), object);
+        for name in ["static", "a0.static", "a10.static", "a4095.static"] {
+            let host = format!("{name}.cdn.test");
+            let target = services.find(&host.to_uppercase(), "/").unwrap();
+            assert_eq!(services.steered(&target, object), Steered::Name(KeyId::new(host)));
+        }
+        assert_eq!(steered("www.example.com"), steered("static.cdn.test"));
+        for host in ["fra1.static.cdn.test", "go.static.cdn.test", "127.0.0.2"] {
+            assert_eq!(steered(host), Steered::Object(object));
         }
     }
 

@@ -1,0 +1,296 @@
+//! The disk tier: records appended to segment files by one thread, and found by an index in memory.
+//!
+//! foyer's own disk tier cannot list its keys, and drops writes that come faster than it flushes;
+//! tests/waypost/store/foyer.rs shows what else.
+
+mod folder;
+mod format;
+mod health;
+mod index;
+mod load;
+mod segment;
+mod sizes;
+mod writer;
+
+use std::{
+    collections::VecDeque,
+    io::{self, ErrorKind},
+    path::Path,
+    pin::pin,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use hashbrown::HashMap;
+use parking_lot::{Condvar, Mutex};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore, oneshot},
+    time::timeout,
+};
+
+pub use self::index::Located;
+use self::{folder::Folder, health::Health, index::Index, sizes::Sizes, writer::Writer};
+use super::{Key, Value, metrics::Metrics};
+use crate::config::cache::Cache;
+
+/// A disk that takes longer than this over one read or one batch of writes has stalled.
+const STALL: Duration = Duration::from_secs(5);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(30);
+/// Reads that may be waiting for the device at once, each on a thread.
+const READERS: usize = 32;
+
+/// The side of the tier that requests use. The writer stops soon after this is dropped.
+pub struct Disk<V>(Arc<Shared<V>>);
+
+/// A share of the queue, given back when its value has been written.
+pub struct Ticket(OwnedSemaphorePermit);
+
+pub enum Found<V> {
+    Queued(Arc<V>),
+    Written(Located),
+}
+
+struct Shared<V> {
+    folder: Folder,
+    sizes: Sizes,
+    state: Mutex<State<V>>,
+    wake_writer: Condvar,
+    queue_room: Arc<Semaphore>,
+    readers: Arc<Semaphore>,
+    health: Health,
+    metrics: Metrics,
+}
+
+/// No I/O is done while this is locked.
+struct State<V> {
+    index: Index,
+    /// The latest value of each key that has a write to come. It hides the index's entry.
+    queued: HashMap<Key, Arc<V>>,
+    jobs: VecDeque<Job<V>>,
+    /// The size of the writes in `jobs`.
+    job_bytes: usize,
+    /// Whether the writer should not wait for a fuller batch.
+    urgent: bool,
+    busy_since: Option<Instant>,
+    closed: bool,
+}
+
+enum Job<V> {
+    Write(Key, Arc<V>, Ticket),
+    Flush(oneshot::Sender<io::Result<()>>),
+}
+
+impl<V: Value> Disk<V> {
+    /// `None` if the config keeps nothing on disk. `index_takes` is told the index's memory.
+    pub fn open(
+        path: &Path,
+        config: &Cache,
+        metrics: Metrics,
+        index_takes: impl Fn(usize) + Send + 'static,
+    ) -> anyhow::Result<Option<Self>> {
+        if config.disk == 0 {
+            return load::discard(path).map(|()| None);
+        }
+        let folder = Folder::lock(path)?;
+        let sizes = Sizes::new(config);
+        let health = Health::new(path.to_owned(), metrics.clone());
+        let mut index = Index::new(config.policy, &sizes, metrics.disk.evictions.clone());
+        let next_segment = load::load(&folder, &mut index, &health)?;
+        load::warn_of_shortfalls(&folder, &index, config, &sizes);
+        metrics.disk.capacity.set(config.disk as i64);
+        let shared = Arc::new(Shared {
+            folder,
+            sizes,
+            state: Mutex::new(State {
+                index,
+                queued: HashMap::new(),
+                jobs: VecDeque::new(),
+                job_bytes: 0,
+                urgent: true,
+                busy_since: None,
+                closed: false,
+            }),
+            wake_writer: Condvar::new(),
+            queue_room: Arc::new(Semaphore::new(sizes.queue)),
+            readers: Arc::new(Semaphore::new(READERS)),
+            health,
+            metrics,
+        });
+        Writer::spawn(shared.clone(), next_segment, Box::new(index_takes))?;
+        Ok(Some(Self(shared)))
+    }
+
+    /// Looks a key up, which counts as a hit.
+    pub fn find(&self, key: &Key) -> Option<Found<V>> {
+        let state = self.0.state.lock();
+        match state.queued.get(key) {
+            Some(value) => Some(Found::Queued(value.clone())),
+            None => state.index.find(key).map(Found::Written),
+        }
+    }
+
+    pub fn contains(&self, key: &Key) -> bool {
+        let state = self.0.state.lock();
+        state.queued.contains_key(key) || state.index.contains(key)
+    }
+
+    /// Where an entry is now, unless it has gone or a newer value is queued.
+    pub fn refresh(&self, earlier: Located) -> Option<Located> {
+        let state = self.0.state.lock();
+        state.index.refresh(earlier).filter(|now| !state.queued.contains_key(&now.entry.key))
+    }
+
+    /// One page of the written heads and variants, or `None` past the last.
+    pub fn heads(&self, page: usize) -> Option<Vec<Located>> {
+        self.0.state.lock().index.heads(page)
+    }
+
+    pub fn for_each_queued(&self, mut visit: impl FnMut(&V)) {
+        self.0.state.lock().queued.values().for_each(|value| visit(value));
+    }
+
+    /// `None` means that the entry is no longer at that place: it has moved, or was damaged.
+    pub async fn read(&self, at: Located) -> io::Result<Option<V>> {
+        let shared = &self.0;
+        let buffer = || vec![0; at.entry.length as usize];
+        let mut record = buffer();
+        if shared.folder.read_cached(&at.entry, &mut record) {
+            return shared.decode(at, Ok(record));
+        }
+        // Those who wait for a turn hold no buffer.
+        drop(record);
+        if !shared.health.is_good() && shared.readers.available_permits() == 0 {
+            return Err(ErrorKind::ResourceBusy.into());
+        }
+        let read = async {
+            let turn = shared.readers.clone().acquire_owned().await.map_err(io::Error::other)?;
+            // Allocated here, as memory freed to a passing thread's arena is seldom used again.
+            let (shared, mut record) = (shared.clone(), buffer());
+            let read = tokio::task::spawn_blocking(move || {
+                let _turn = turn;
+                shared.folder.read(&at.entry, &mut record).map(|()| record)
+            });
+            read.await?
+        };
+        shared.decode(at, timeout(STALL, read).await.unwrap_or_else(|late| Err(late.into())))
+    }
+
+    /// [`read`](Self::read) for a thread that may block.
+    pub fn read_blocking(&self, at: Located) -> io::Result<Option<V>> {
+        self.0.decode(at, self.0.read_record(at))
+    }
+
+    /// Waits for room in the queue. `None` if the disk is failing, or could never hold as much.
+    pub async fn reserve(&self, bytes: usize) -> Option<Ticket> {
+        if let Some(ticket) = self.try_reserve(bytes) {
+            return Some(ticket);
+        }
+        let shared = &self.0;
+        let mut room = pin!(shared.queue_room.clone().acquire_many_owned(self.share(bytes)?));
+        while shared.health.is_good() {
+            if let Ok(permit) = timeout(STALL / 10, &mut room).await {
+                return permit.ok().map(Ticket);
+            }
+            if shared.state.lock().busy_since.is_some_and(|since| since.elapsed() > STALL) {
+                shared.health.fail(format_args!("a write has taken more than {STALL:?}"));
+            }
+        }
+        shared.metrics.skipped.inc();
+        None
+    }
+
+    /// Room in the queue, if there is some now.
+    pub fn try_reserve(&self, bytes: usize) -> Option<Ticket> {
+        let share = self.share(bytes).filter(|_| self.0.health.is_good())?;
+        self.0.queue_room.clone().try_acquire_many_owned(share).ok().map(Ticket)
+    }
+
+    pub fn write(&self, key: Key, value: Arc<V>, ticket: Ticket) {
+        let mut state = self.0.state.lock();
+        state.queued.insert(key, value.clone());
+        state.job_bytes += ticket.0.num_permits();
+        state.jobs.push_back(Job::Write(key, value, ticket));
+        // The writer is woken for the first of a batch and for the last, not for each.
+        if state.jobs.len() == 1 || state.job_bytes >= self.0.sizes.batch {
+            self.0.wake_writer.notify_one();
+        }
+    }
+
+    pub fn remove(&self, key: &Key) {
+        let mut state = self.0.state.lock();
+        state.queued.remove(key);
+        state.index.remove(key);
+        if state.index.has_dead() {
+            self.0.hurry(&mut state);
+        }
+    }
+
+    pub async fn flush(&self) -> io::Result<()> {
+        let (done, outcome) = oneshot::channel();
+        {
+            let mut state = self.0.state.lock();
+            // A stalled writer would let these pile up.
+            if state.busy_since.is_some_and(|since| since.elapsed() > FLUSH_TIMEOUT) {
+                return Err(ErrorKind::TimedOut.into());
+            }
+            state.jobs.push_back(Job::Flush(done));
+            self.0.hurry(&mut state);
+        }
+        timeout(FLUSH_TIMEOUT, outcome).await?.map_err(io::Error::other)?
+    }
+
+    fn share(&self, bytes: usize) -> Option<u32> {
+        let Sizes { live, queue, .. } = self.0.sizes;
+        (bytes as u64 <= live).then_some(bytes.min(queue) as u32)
+    }
+}
+
+impl<V> Drop for Disk<V> {
+    fn drop(&mut self) {
+        let mut state = self.0.state.lock();
+        state.closed = true;
+        self.0.hurry(&mut state);
+    }
+}
+
+impl<V> Shared<V> {
+    fn hurry(&self, state: &mut State<V>) {
+        state.urgent = true;
+        self.wake_writer.notify_one();
+    }
+
+    fn read_record(&self, at: Located) -> io::Result<Vec<u8>> {
+        let mut record = vec![0; at.entry.length as usize];
+        self.folder.read(&at.entry, &mut record).map(|()| record)
+    }
+
+    /// Drops an entry that can never be read. One that met a passing fault stays.
+    fn decode(&self, at: Located, record: io::Result<Vec<u8>>) -> io::Result<Option<V>>
+    where
+        V: Value,
+    {
+        match record.map(|record| format::decode(&at.entry.key, record)) {
+            Ok(Some(value)) => return Ok(Some(value)),
+            Err(error) if !is_lost(&error) => {
+                self.health.unreadable(&error);
+                return Err(error);
+            }
+            Ok(None) | Err(_) => self.drop_damaged(at),
+        }
+        Ok(None)
+    }
+
+    fn drop_damaged(&self, at: Located) {
+        let mut state = self.state.lock();
+        if state.index.refresh(at) == Some(at) {
+            state.index.remove(&at.entry.key);
+            drop(state);
+            self.health.damaged(1);
+        }
+    }
+}
+
+fn is_lost(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof)
+        || error.raw_os_error() == Some(libc::EIO)
+}

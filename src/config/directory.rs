@@ -1,12 +1,39 @@
 //! `[peering]`: Kademlia and cache digests.
 
+use std::time::Duration;
+
 use super::{Fault, Table};
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct Directory {}
+pub struct Directory {
+    pub kademlia: bool,
+    /// How long a miss waits for Kademlia.
+    pub lookup_timeout: Duration,
+    /// Messages a second for announcements, and as many again for lookups that find nothing.
+    pub kademlia_budget: u32,
+    /// The longest that an announcement is kept.
+    pub record_life: Duration,
+    pub digests: bool,
+    /// The time between two fetches of a neighbour's digest.
+    pub digest_interval: Duration,
+    /// How many of the nearest edges' digests to keep.
+    pub digest_neighbours: usize,
+    /// Bits for each object in this edge's digest.
+    pub digest_bits: u8,
+}
 
 impl Directory {
-    pub(super) fn read(_table: &mut Table) -> Result<Self, Fault> {
-        Ok(Self {})
+    pub(super) fn read(table: &mut Table) -> Result<Self, Fault> {
+        let (ms, s) = (Duration::from_millis, Duration::from_secs);
+        Ok(Self {
+            kademlia: table.or("kademlia", true)?,
+            lookup_timeout: table.within("lookup_timeout", ms(1)..=s(5))?.unwrap_or(ms(50)),
+            kademlia_budget: table.within("kademlia_budget", 1..=100_000)?.unwrap_or(100),
+            record_life: table.within("record_life", s(1)..=s(7 * 86_400))?.unwrap_or(s(3600)),
+            digests: table.or("digests", true)?,
+            digest_interval: table.within("digest_interval", ms(100)..=s(3600))?.unwrap_or(s(30)),
+            digest_neighbours: table.within("digest_neighbours", 1..=1000)?.unwrap_or(32),
+            digest_bits: table.within("digest_bits", 5..=64)?.unwrap_or(20),
+        })
     }
 }

@@ -1,3 +1,3 @@
 //! Fills from other edges.
 
-mod directory;
+pub mod directory;

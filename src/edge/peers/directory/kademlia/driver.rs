@@ -1,0 +1,218 @@
+//! The task that owns the swarm: it keeps connections open, sends batches and runs lookups.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::StreamExt;
+use libp2p::kad::{self, GetRecordOk, QueryId, QueryResult, Quorum, RecordKey};
+use libp2p::swarm::SwarmEvent;
+use libp2p::swarm::dial_opts::DialOpts;
+use libp2p::{PeerId, Swarm};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{MissedTickBehavior, interval, sleep_until};
+
+use super::budget::Budget;
+use super::members::{Members, Place};
+use super::network::{Network, NetworkEvent, multiaddr};
+use super::records::{announcement, holders_in};
+use super::{MAX_LOOKUPS, Shared};
+use crate::edge::peers::directory::{DigestKey, Holder};
+use crate::fleet::Identity;
+
+const TICK: Duration = Duration::from_millis(250);
+/// Seldom needed, since an edge that starts dials all the others.
+const REDIAL_EVERY: Duration = Duration::from_secs(2);
+
+pub struct Lookup {
+    pub key: DigestKey,
+    /// Dropped when there is no holder.
+    pub reply: oneshot::Sender<Vec<Holder>>,
+}
+
+pub struct Driver {
+    swarm: Swarm<Network>,
+    shared: Arc<Shared>,
+    announcement_budget: Budget,
+    lookups: HashMap<QueryId, Lookup>,
+    batches: HashMap<QueryId, Batch>,
+    /// The members whose first dial has not ended.
+    untried: HashSet<PeerId>,
+}
+
+struct Batch {
+    keeper: PeerId,
+    keys: u64,
+}
+
+impl Driver {
+    pub fn new(swarm: Swarm<Network>, shared: Arc<Shared>, announcement_budget: Budget) -> Self {
+        let (lookups, batches, untried) = Default::default();
+        Self { swarm, shared, announcement_budget, lookups, batches, untried }
+    }
+
+    pub async fn run(
+        mut self,
+        name: String,
+        identity: Identity,
+        mut asked: mpsc::Receiver<Lookup>,
+    ) {
+        let shared = self.shared.clone();
+        let mut config = shared.config.clone();
+        config.mark_changed();
+        let (mut tick, mut redial) = (interval(TICK), interval(REDIAL_EVERY));
+        tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        redial.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            let paused_until = self.send_batches().err();
+            let pause = sleep_until(paused_until.unwrap_or_else(Instant::now).into());
+            tokio::select! {
+                event = self.swarm.select_next_some() => self.handle(event),
+                Some(lookup) = asked.recv(), if self.lookups.len() < MAX_LOOKUPS => self.start(lookup),
+                () = shared.announced.notified(), if paused_until.is_none() => {}
+                () = pause, if paused_until.is_some() => {}
+                _ = tick.tick() => self.expire(),
+                _ = redial.tick() => self.dial_members(),
+                Ok(()) = config.changed() => {
+                    let config = config.borrow_and_update().clone();
+                    let budget = || Budget::new(config.directory.kademlia_budget, Instant::now());
+                    (self.announcement_budget, *shared.lookup_budget.lock()) = (budget(), budget());
+                    self.set_members(Members::new(&config, &name, &identity));
+                }
+            }
+        }
+    }
+
+    /// Fails with the time at which the budget allows the next.
+    fn send_batches(&mut self) -> Result<(), Instant> {
+        let shared = self.shared.clone();
+        while shared.outbox.lock().is_due() {
+            self.announcement_budget.spend(1, Instant::now())?;
+            let Some((place, keys)) = shared.outbox.lock().take() else { continue };
+            let Some(keeper) = shared.members.load().get(place).map(|m| m.peer) else { continue };
+            let batch = Batch { keeper, keys: keys.len() as u64 };
+            let record = announcement(shared.own, keys);
+            let id = self.kad().put_record_to(record, [keeper].into_iter(), Quorum::One);
+            self.batches.insert(id, batch);
+            shared.metrics.messages.inc();
+        }
+        Ok(())
+    }
+
+    fn start(&mut self, lookup: Lookup) {
+        if !lookup.reply.is_closed() {
+            let id = self.kad().get_record(RecordKey::new(&lookup.key));
+            self.lookups.insert(id, lookup);
+        }
+    }
+
+    fn handle(&mut self, event: SwarmEvent<NetworkEvent>) {
+        match event {
+            SwarmEvent::Behaviour(NetworkEvent::Kad(kad::Event::OutboundQueryProgressed {
+                id,
+                result,
+                ..
+            })) => self.progress(id, result),
+            SwarmEvent::ConnectionEstablished { peer_id, .. }
+            | SwarmEvent::ConnectionClosed { peer_id, .. } => self.review(peer_id),
+            SwarmEvent::OutgoingConnectionError { peer_id: Some(peer), error, .. } => {
+                tracing::debug!("cannot reach an edge's Kademlia port: {error}");
+                self.review(peer);
+            }
+            _ => {}
+        }
+    }
+
+    fn progress(&mut self, id: QueryId, result: QueryResult) {
+        match result {
+            QueryResult::GetRecord(Ok(GetRecordOk::FoundRecord(found))) => {
+                let holders = self.shared.members.load().holders(holders_in(&found.record));
+                if !holders.is_empty()
+                    && let Some(lookup) = self.finish(id)
+                {
+                    let _ = lookup.reply.send(holders);
+                }
+            }
+            QueryResult::GetRecord(_) => drop(self.lookups.remove(&id)),
+            QueryResult::PutRecord(result) => {
+                let Some(Batch { keeper, keys }) = self.batches.remove(&id) else { return };
+                self.shared.outbox.lock().delivered(Place::of_peer(keeper));
+                if result.is_ok() {
+                    self.shared.metrics.delivered.inc_by(keys);
+                } else {
+                    // Frozen or cut off. It counts as a keeper again after a new handshake.
+                    self.shared.metrics.dropped.inc_by(keys);
+                    let _ = self.swarm.disconnect_peer_id(keeper);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn finish(&mut self, id: QueryId) -> Option<Lookup> {
+        if let Some(mut query) = self.kad().query_mut(&id) {
+            query.finish();
+        }
+        self.lookups.remove(&id)
+    }
+
+    fn expire(&mut self) {
+        let late = self.lookups.iter().filter(|(_, lookup)| lookup.reply.is_closed());
+        for id in late.map(|(id, _)| *id).collect::<Vec<_>>() {
+            if let Some(lookup) = self.finish(id) {
+                self.shared.outbox.lock().probe(lookup.key);
+            }
+        }
+        let life = self.shared.config.borrow().directory.record_life;
+        let mut records = self.shared.records.lock();
+        records.expire(life, Instant::now());
+        self.shared.metrics.records.set(records.len() as i64);
+    }
+
+    fn set_members(&mut self, members: Members) {
+        let members = Arc::new(members);
+        let former = self.shared.members.swap(members.clone());
+        for member in former.iter().chain(members.iter()) {
+            // Its address may have changed.
+            self.kad().remove_peer(&member.peer);
+            self.review(member.peer);
+        }
+        let peers = members.iter().map(|member| member.peer);
+        self.untried = peers.filter(|peer| !self.swarm.is_connected(peer)).collect();
+        if self.untried.is_empty() {
+            let _ = self.shared.joined.set(());
+        }
+        self.dial_members();
+    }
+
+    fn dial_members(&mut self) {
+        for member in self.shared.members.load().iter() {
+            let dial = DialOpts::peer_id(member.peer).addresses(vec![multiaddr(member.address)]);
+            // Refused if it is connected or being dialled.
+            let _ = self.swarm.dial(dial.build());
+        }
+    }
+
+    /// The routing table and the keepers are both exactly the members that are connected, so a
+    /// lookup ends at the edges that an announcement went to.
+    fn review(&mut self, peer: PeerId) {
+        let (place, shared) = (Place::of_peer(peer), self.shared.clone());
+        let address = shared.members.load().get(place).map(|member| member.address);
+        let mut outbox = shared.outbox.lock();
+        if let Some(address) = address.filter(|_| self.swarm.is_connected(&peer)) {
+            self.kad().add_address(&peer, multiaddr(address));
+            outbox.add_keeper(place);
+        } else {
+            self.kad().remove_peer(&peer);
+            outbox.remove_keeper(place);
+        }
+        shared.metrics.peers.set(outbox.keepers() as i64);
+        if self.untried.remove(&peer) && self.untried.is_empty() {
+            let _ = shared.joined.set(());
+        }
+    }
+
+    fn kad(&mut self) -> &mut kad::Behaviour<super::Store> {
+        &mut self.swarm.behaviour_mut().kad
+    }
+}

@@ -1,0 +1,79 @@
+//! Who is in the network. Identities derive from names, so the config lists them all.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+
+use libp2p::PeerId;
+use libp2p::identity::{DecodingError, Keypair};
+use libp2p::kad::KBucketKey;
+
+use crate::config::Config;
+use crate::edge::peers::directory::holder::nearest_first;
+use crate::edge::peers::directory::{DigestKey, Holder};
+use crate::fleet::{Identity, Purpose};
+
+/// The first 64 bits of a place in Kademlia's key space, which are enough to tell edges apart.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Place(pub u64);
+
+impl Place {
+    pub fn of_peer(peer: PeerId) -> Self {
+        Self::from_hash(KBucketKey::from(peer).hashed_bytes())
+    }
+
+    pub fn of_key(key: DigestKey) -> Self {
+        Self::from_hash(KBucketKey::new(key).hashed_bytes())
+    }
+
+    pub fn distance(self, other: Self) -> u64 {
+        self.0 ^ other.0
+    }
+
+    fn from_hash(hash: &[u8]) -> Self {
+        Self(hash.first_chunk().map_or(0, |first| u64::from_be_bytes(*first)))
+    }
+}
+
+/// The other edges.
+#[derive(Default)]
+pub struct Members(HashMap<Place, Member>);
+
+pub struct Member {
+    pub peer: PeerId,
+    /// Its Kademlia port.
+    pub address: SocketAddr,
+    holder: Holder,
+    /// Lower is nearer.
+    rank: usize,
+}
+
+impl Members {
+    pub fn new(config: &Config, own_name: &str, identity: &Identity) -> Self {
+        let members = nearest_first(config, own_name).into_iter().enumerate();
+        let members = members.filter_map(|(rank, edge)| {
+            let peer = keypair(identity, &edge.name).ok()?.public().to_peer_id();
+            let address = SocketAddr::new(edge.addresses[0], edge.ports.dht);
+            Some((Place::of_peer(peer), Member { peer, address, holder: edge.into(), rank }))
+        });
+        Self(members.collect())
+    }
+
+    pub fn get(&self, place: Place) -> Option<&Member> {
+        self.0.get(&place)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Member> {
+        self.0.values()
+    }
+
+    /// Those of `places` that are other edges in this config, nearest first.
+    pub fn holders(&self, places: impl IntoIterator<Item = Place>) -> Vec<Holder> {
+        let mut members: Vec<_> = places.into_iter().filter_map(|place| self.get(place)).collect();
+        members.sort_unstable_by_key(|member| member.rank);
+        members.into_iter().map(|member| member.holder.clone()).collect()
+    }
+}
+
+pub fn keypair(identity: &Identity, name: &str) -> Result<Keypair, DecodingError> {
+    Keypair::ed25519_from_bytes(identity.key(Purpose::DhtNode(&name.to_ascii_lowercase())))
+}

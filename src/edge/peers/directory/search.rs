@@ -1,0 +1,115 @@
+//! One miss's walk through the directories.
+
+use prometheus::{IntCounter, IntCounterVec, Registry};
+
+use super::{DigestKey, Holder, Source};
+use crate::node::metrics::counters;
+
+/// Yields each possible holder once. A directory is asked only when those before it are used up.
+pub struct Search<'a> {
+    key: DigestKey,
+    unasked: std::slice::Iter<'a, Counted>,
+    current: Option<&'a Counted>,
+    found: Vec<Holder>,
+    yielded: usize,
+}
+
+/// A directory, with its counters.
+pub(super) struct Counted {
+    pub source: Box<dyn Source>,
+    searches: IntCounter,
+    hints: IntCounter,
+    false_hits: IntCounter,
+}
+
+pub(super) struct Metrics {
+    searches: IntCounterVec,
+    hints: IntCounterVec,
+    false_hits: IntCounterVec,
+}
+
+impl<'a> Search<'a> {
+    pub(super) fn new(sources: &'a [Counted], key: DigestKey) -> Self {
+        Self { key, unasked: sources.iter(), current: None, found: Vec::new(), yielded: 0 }
+    }
+
+    pub async fn next(&mut self) -> Option<Holder> {
+        while self.yielded == self.found.len() {
+            let counted = self.current.insert(self.unasked.next()?);
+            counted.searches.inc();
+            let mut holders = counted.source.holders(self.key).await;
+            holders.retain(|holder| !self.found.contains(holder));
+            self.found.extend(holders);
+        }
+        self.current?.hints.inc();
+        self.yielded += 1;
+        Some(self.found[self.yielded - 1].clone())
+    }
+
+    /// Notes that the last holder answered, but had no copy to give.
+    pub fn false_hit(&self) {
+        self.current.inspect(|counted| counted.false_hits.inc());
+    }
+}
+
+impl Metrics {
+    pub fn register(registry: &Registry) -> prometheus::Result<Self> {
+        let by_directory = |name, help| counters(registry, name, help, &["directory"]);
+        Ok(Self {
+            searches: by_directory(
+                "waypost_directory_searches_total",
+                "Misses for which a directory was consulted.",
+            )?,
+            hints: by_directory(
+                "waypost_directory_hints_total",
+                "Possible holders that a directory named and a miss considered.",
+            )?,
+            false_hits: by_directory(
+                "waypost_directory_false_hits_total",
+                "Holders that a directory named, but that had no copy to give.",
+            )?,
+        })
+    }
+
+    pub fn count(&self, name: &str, source: impl Source + 'static) -> Counted {
+        Counted {
+            source: Box::new(source),
+            searches: self.searches.with_label_values(&[name]),
+            hints: self.hints.with_label_values(&[name]),
+            false_hits: self.false_hits.with_label_values(&[name]),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::future::BoxFuture;
+
+    use super::*;
+    use crate::config::{FromText, Name};
+
+    impl Source for &'static [&'static str] {
+        fn holders(&self, _: DigestKey) -> BoxFuture<'_, Vec<Holder>> {
+            let address = ([127, 0, 0, 1], 1).into();
+            let holder =
+                move |name: &&str| Holder { name: Name::from_text(name).unwrap(), address };
+            Box::pin(async move { self.iter().map(holder).collect() })
+        }
+    }
+
+    #[tokio::test]
+    async fn a_later_directory_is_asked_last_and_repeats_no_holder() {
+        let metrics = Metrics::register(&Registry::new()).unwrap();
+        let lists: [(_, &[_]); 3] = [("x", &["a", "b"]), ("y", &[]), ("z", &["b", "c"])];
+        let sources = lists.map(|(name, holders)| metrics.count(name, holders));
+        let mut search = Search::new(&sources, [0; 16]);
+        for name in ["a", "b"] {
+            assert_eq!(&*search.next().await.unwrap().name, name);
+        }
+        assert_eq!(sources[2].searches.get(), 0);
+        assert_eq!(&*search.next().await.unwrap().name, "c");
+        search.false_hit();
+        assert_eq!(search.next().await, None);
+        assert_eq!(sources.map(|counted| counted.false_hits.get()), [0, 0, 1]);
+    }
+}

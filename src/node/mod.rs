@@ -185,6 +185,7 @@ fn check_reload(
         ("secret_file", new.secret_file != old.secret_file),
         ("tls", new.tls.is_some() != old.tls.is_some()),
         ("limits", new.limits != old.limits),
+        ("dns.workers", new.dns.workers != old.dns.workers),
         ("log", new.log != old.log),
     ];
     for (key, _) in changes.iter().filter(|(_, changed)| *changed) {

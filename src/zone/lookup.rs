@@ -17,13 +17,13 @@ impl Zone {
         kind: Type,
         overlay: impl Fn(&Name) -> Option<T>,
     ) -> Answer<'_, T> {
-        let mut links = Vec::new();
+        let mut links = SmallVec::new();
         let mut name = name.clone();
-        let mut aliases = Vec::new();
+        let mut aliases = SmallVec::<[Name; 2]>::new();
         let end = loop {
             let target = match self.find(&name.to_lowercase(), kind, &overlay) {
                 Found::Nothing => break End::NoName,
-                Found::Overlay(value) => break End::Overlay(name, value),
+                Found::Overlay(value) => break End::Overlay(value),
                 Found::Cut(servers) => break End::Referral(servers),
                 Found::Node(node) => {
                     let Some(set) = self.best_set(node, kind) else { break End::NoData };
@@ -35,7 +35,7 @@ impl Zone {
                 }
                 Found::Redirection(set) => {
                     let owner = set.owner();
-                    let is_this = |link: &Link<'_>| matches!(link, Link::Records(_, other) if std::ptr::eq(other.records, set.records));
+                    let is_this = |link: &Link<'_>| matches!(link, Link::Records(_, other) if other.identity() == set.identity());
                     if !links.iter().any(is_this) {
                         links.push(Link::Records(owner.clone(), set));
                     }
@@ -44,7 +44,7 @@ impl Zone {
                         break End::TooLong;
                     };
                     let (alias, ttl) = (name.clone(), set.ttl());
-                    links.push(Link::Synthesized { alias, ttl, target: target.clone() });
+                    links.push(Link::Synthesized { alias, ttl, target: target.clone().into() });
                     // A DNAME into its own subtree would apply to its own result for ever.
                     if set.targets().any(|new| new.is_within(&owner)) {
                         break End::Done;
@@ -62,7 +62,7 @@ impl Zone {
             }
             name = target;
         };
-        Answer { links, end }
+        Answer { links, name, end }
     }
 
     /// Walks down from the apex, because a cut or a DNAME hides all that is below it.
@@ -110,7 +110,9 @@ impl Zone {
 
 /// The answer section in order, and how the search ended.
 pub struct Answer<'z, T> {
-    pub links: Vec<Link<'z>>,
+    pub links: SmallVec<[Link<'z>; 2]>,
+    /// The last name that was looked up.
+    pub name: Name,
     pub end: End<'z, T>,
 }
 
@@ -119,11 +121,10 @@ pub enum Link<'z> {
     /// Records under the name that was asked for, which a wildcard's own name is not.
     Records(Name, RecordSet<'z>),
     /// The CNAME that a DNAME implies.
-    Synthesized { alias: Name, ttl: u32, target: Name },
+    Synthesized { alias: Name, ttl: u32, target: Box<Name> },
 }
 
 /// What became of the last name in the chain.
-#[expect(clippy::large_enum_variant, reason = "one lives on the stack for the length of a query")]
 pub enum End<'z, T> {
     /// The links are all that this zone has to say.
     Done,
@@ -133,7 +134,7 @@ pub enum End<'z, T> {
     Referral(RecordSet<'z>),
     /// A DNAME would make the name longer than a name can be.
     TooLong,
-    Overlay(Name, T),
+    Overlay(T),
 }
 
 enum Found<'z, T> {

@@ -45,9 +45,10 @@ impl Zone {
         self.set(self.names.find(owner.wire())?, kind)
     }
 
-    /// Whether a name in lower case has records of its own.
-    pub fn has_records(&self, owner: &Name) -> bool {
-        self.names.find(owner.wire()).is_some_and(|node| self.sets_at(node).next().is_some())
+    /// The A and AAAA records of a name in any letter case, whether or not a delegation hides them.
+    pub fn addresses(&self, host: &Name) -> impl Iterator<Item = RecordSet<'_>> + use<'_> {
+        let node = self.names.find(host.to_lowercase().wire());
+        [Type::A, Type::AAAA].into_iter().filter_map(move |kind| self.set(node?, kind))
     }
 
     pub fn soa(&self) -> RecordSet<'_> {
@@ -106,6 +107,11 @@ impl<'z> RecordSet<'z> {
     pub fn targets(self) -> impl Iterator<Item = Name> {
         let offset = self.kind().target_offset();
         self.data().filter_map(move |data| Name::from_wire(data.get(offset?..)?))
+    }
+
+    /// Differs between any two sets of a zone.
+    pub fn identity(self) -> usize {
+        self.records.as_ptr().addr()
     }
 
     /// An error that points at the last of these records in its file.

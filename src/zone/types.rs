@@ -24,11 +24,16 @@ impl Type {
     pub const DS: Self = Self(43);
     pub const RRSIG: Self = Self(46);
     pub const NSEC: Self = Self(47);
+    pub const DNSKEY: Self = Self(48);
+    pub const SVCB: Self = Self(64);
     pub const HTTPS: Self = Self(65);
     pub const CAA: Self = Self(257);
+    pub const TKEY: Self = Self(249);
     pub const TSIG: Self = Self(250);
     pub const IXFR: Self = Self(251);
     pub const AXFR: Self = Self(252);
+    pub const MAILB: Self = Self(253);
+    pub const MAILA: Self = Self(254);
     pub const ANY: Self = Self(255);
 
     /// Reads a mnemonic or `TYPEnnn`, in any letter case.

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::hash::Hash;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use ipnet::IpNet;
 
@@ -19,6 +20,10 @@ pub struct Routing {
     pub answers: usize,
     /// Names no region in a config that has none, and so has no edges either.
     pub default_region: RegionId,
+    /// The requests that one DNS answer is taken to bring a cache that reports nothing.
+    pub requests_per_answer: f64,
+    /// How long a returning edge takes to get all its keys back.
+    pub warm_up: Duration,
     pub trusted_proxies: Vec<IpNet>,
     pub geoip: Option<PathBuf>,
     pub coverage_zones: Option<PathBuf>,
@@ -33,6 +38,10 @@ impl Routing {
             ttl: table.within("ttl", 0..=86_400)?.unwrap_or(20),
             answers: table.within("answers", 1..=8)?.unwrap_or(2),
             default_region: default_region.map_or(Ok(RegionId(0)), |name| regions.region(&name))?,
+            requests_per_answer: table.within("requests_per_answer", 0.0..=1e6)?.unwrap_or(10.0),
+            warm_up: table
+                .within("warm_up", Duration::ZERO..=Duration::from_secs(3600))?
+                .unwrap_or(Duration::from_secs(10)),
             trusted_proxies: table.list("trusted_proxies")?,
             geoip: table.optional("geoip")?,
             coverage_zones: table.optional("coverage_zones")?,

@@ -1,5 +1,15 @@
 //! The router's decision.
 
+mod control;
+mod counters;
+mod explain;
 pub mod locate;
 pub mod signing;
+mod spread;
+mod table;
 pub mod target;
+mod views;
+
+pub use control::{Controller, HotKey, Load, Totals};
+pub use explain::{Explanation, Ranked, Verdict};
+pub use table::{Channel, Decision, Query, State, Table};

@@ -1,6 +1,8 @@
 //! Measuring load: what an edge counts, and the arithmetic of rates.
 
 mod gauge;
+mod limits;
+mod rate;
 mod tally;
 
 use std::iter::Sum;
@@ -9,6 +11,8 @@ use std::ops::{Add, AddAssign, Mul, Sub};
 use serde::{Deserialize, Serialize};
 
 pub use gauge::{Gauge, Usage};
+pub use limits::Limits;
+pub use rate::{Rate, Window};
 pub use tally::Tally;
 
 use super::KeyId;
@@ -39,6 +43,16 @@ pub struct Traffic {
 }
 
 impl Traffic {
+    /// Bytes a request. The floor is for downloads that go on after requests have stopped.
+    pub fn size(self) -> f64 {
+        self.bytes / self.requests.max(0.5)
+    }
+
+    /// The lower of each.
+    pub fn min(self, other: Self) -> Self {
+        Self { requests: self.requests.min(other.requests), bytes: self.bytes.min(other.bytes) }
+    }
+
     /// Moves `weight` of the way to `sample`.
     pub fn blend(&mut self, sample: Self, weight: f64) {
         *self = *self * (1.0 - weight) + sample * weight;

@@ -72,7 +72,7 @@ impl Tally {
         let held = self.tags.len() as u64;
         let sort_out = |(slot_tag, count): (&AtomicU64, Count)| {
             let whole = slot_tag.load(Relaxed) == tag(count.key, count.scope);
-            if count.requests <= (requests / held).max(1) && count.bytes <= bytes / held {
+            if count.requests <= requests / held && count.bytes <= bytes / held {
                 slot_tag.store(FREE, Relaxed);
             }
             (whole && (count.requests > 0 || count.bytes > 0)).then_some(count)

@@ -1,0 +1,84 @@
+//! An estimate of a rate that is steady under noise and still quick after a real change.
+
+use super::weight;
+
+/// How many times shorter the memory of the average that looks for changes is.
+const QUICKNESS: f64 = 8.0;
+/// Standard deviations between the two averages that count as a change.
+const SURPRISE: f64 = 4.0;
+
+/// Events a second.
+///
+/// A long average alone would take seconds to see a crowd, and a short one would move keys on every
+/// ripple. So it keeps both, and starts the long one afresh when they differ by more than chance.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Rate {
+    steady: f64,
+    quick: f64,
+    /// The seconds that `steady` covers, while they are fewer than its memory.
+    age: Option<f64>,
+}
+
+/// A stretch of time, prepared once for all the rates that it updates.
+#[derive(Debug, Clone, Copy)]
+pub struct Window {
+    seconds: f64,
+    memory: f64,
+    steady: f64,
+    quick: f64,
+}
+
+impl Window {
+    pub fn new(seconds: f64, memory: f64) -> Self {
+        let quick = weight(seconds, memory / QUICKNESS);
+        Self { seconds, memory, steady: weight(seconds, memory), quick }
+    }
+}
+
+impl Rate {
+    pub fn get(&self) -> f64 {
+        self.steady
+    }
+
+    /// Takes in the `events` of one window.
+    pub fn update(&mut self, events: f64, window: &Window) {
+        let sample = events / window.seconds;
+        self.age = self.age.map(|age| age + window.seconds).filter(|&age| age < window.memory);
+        let weight = self.age.map_or(window.steady, |age| window.seconds / age);
+        self.steady += (sample - self.steady) * weight;
+        self.quick += (sample - self.quick) * window.quick;
+
+        // Arrivals are taken as Poisson. The second term keeps two or three from being news.
+        let span = window.memory / QUICKNESS;
+        let chance = SURPRISE * (self.steady / (2.0 * span)).sqrt() + 3.0 / span;
+        if (self.quick - self.steady).abs() > chance {
+            (self.steady, self.age) = (self.quick, Some(span));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The estimate after each tenth of a second of random arrivals.
+    fn follow(rate: &mut Rate, truth: f64, ticks: usize) -> Vec<f64> {
+        let mut random = fastrand::Rng::with_seed(1);
+        let tick = |_| {
+            let events = (0..10_000).filter(|_| random.f64() < truth / 100_000.0).count();
+            rate.update(events as f64, &Window::new(0.1, 2.0));
+            rate.get()
+        };
+        (0..ticks).map(tick).collect()
+    }
+
+    #[test]
+    fn it_finds_a_new_rate_within_a_second_and_then_holds_still() {
+        let mut rate = Rate::default();
+        for truth in [3000.0, 500.0, 1000.0] {
+            let estimates = follow(&mut rate, truth, 150);
+            assert!(estimates[10..].iter().all(|rate| (rate / truth - 1.0).abs() < 0.12));
+        }
+        assert!(follow(&mut rate, 0.0, 20)[19] < 10.0);
+    }
+}

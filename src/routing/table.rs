@@ -1,0 +1,257 @@
+//! The decision: which edges a request gets.
+
+use std::fmt::Display;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+
+use super::counters::{Counters, Event};
+use super::spread::Spread;
+use super::views::Views;
+use crate::config::{Config, EdgeId, RegionId};
+use crate::placement::KeyId;
+use crate::placement::load::Steered;
+
+/// The most that `routing.answers` can be.
+const MAX_EDGES: usize = 8;
+/// Refusals after which a key gives up on a region, so that overload cannot make decisions slow.
+const MAX_REFUSALS: usize = 16;
+
+/// Everything that a decision depends on. A [`Controller`](super::Controller) makes the next one.
+pub struct Table {
+    pub(super) views: Arc<Views>,
+    pub(super) counters: Arc<Counters>,
+    pub(super) edges: Vec<Standing>,
+    /// The best state that any edge is in. Only edges in it are offered.
+    pub(super) offered: State,
+    /// How many edges each region offers on each channel.
+    sizes: Vec<[usize; 3]>,
+    pub(super) hot: HashMap<Query, Spread>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Query {
+    /// Of the object for a redirect, and of the name for DNS.
+    pub key: KeyId,
+    /// The client's.
+    pub region: RegionId,
+    pub channel: Channel,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Channel {
+    Redirect,
+    A,
+    Aaaa,
+}
+
+/// Best first. If no edge is up, the leaving ones are offered, since they still serve. Failing
+/// that the ones that seem down are, since the probes are the likelier fault.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    Up,
+    Leaving,
+    Down,
+    /// Never offered.
+    Drained,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Decision {
+    edges: [EdgeId; MAX_EDGES],
+    len: usize,
+    /// An edge that ranks higher was passed over, because it is full or warming up.
+    pub spilled: bool,
+}
+
+/// One edge, as the table sees it.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Standing {
+    pub state: State,
+    /// The share of its keys that it has taken back since it returned.
+    pub warmth: f64,
+    /// The share of its cold keys that it takes. At most `warmth`.
+    pub admitted: f64,
+    pub load: Option<f64>,
+}
+
+impl Table {
+    /// With every edge up and idle.
+    pub fn new(config: &Config) -> anyhow::Result<Self> {
+        let views = Arc::new(Views::new(config)?);
+        let idle = Standing { state: State::Up, warmth: 1.0, admitted: 1.0, load: None };
+        let counters = Arc::new(Counters::new(&views));
+        Ok(Self::of(views, counters, vec![idle; config.edges.len()]))
+    }
+
+    pub(super) fn of(views: Arc<Views>, counters: Arc<Counters>, edges: Vec<Standing>) -> Self {
+        let offered = State::offered(edges.iter().map(|edge| edge.state));
+        let mut sizes = vec![[0; 3]; views.regions.len()];
+        for (edge, _) in views.edges.iter().zip(&edges).filter(|(_, edge)| edge.state == offered) {
+            for channel in Channel::ALL {
+                sizes[edge.region.index()][channel as usize] += usize::from(edge.serves(channel));
+            }
+        }
+        Self { views, counters, edges, offered, sizes, hot: HashMap::default() }
+    }
+
+    /// Decides, and counts the decision, with no lock and no allocation.
+    ///
+    /// Whether the decision is empty depends on the channel alone, never on the key or the region.
+    /// `text` names the key for the status page. It is called once, when the key has become hot.
+    #[inline]
+    pub fn route<T: Display>(&self, query: Query, text: impl FnOnce() -> T) -> Decision {
+        let query = self.merged(query);
+        let decision = match self.hot.get(&query) {
+            Some(spread) => {
+                let decision = spread.next(text);
+                self.counters.edges(query.channel, decision.edges(), Event::Hot);
+                decision
+            }
+            None => self.cold(query, |edge, event, width| {
+                self.counters.edge(query.channel, edge, event, width);
+            }),
+        };
+        self.counters.key(&self.views, query, decision.edges());
+        decision
+    }
+
+    /// The edges of `decision`, then every other edge on offer, for clients that fail over.
+    pub fn ranked<'a>(
+        &'a self,
+        query: Query,
+        decision: &'a Decision,
+    ) -> impl Iterator<Item = EdgeId> + 'a {
+        let all = self.regions(query).flat_map(move |region| self.candidates(region, query));
+        decision.edges().iter().copied().chain(all.filter(|edge| !decision.edges().contains(edge)))
+    }
+
+    /// Whether there is no edge to offer on any channel: all are drained, or there are none.
+    pub fn is_empty(&self) -> bool {
+        self.sizes.iter().all(|sizes| sizes[Channel::Redirect as usize] == 0)
+    }
+
+    /// The first edges in the key's order that admit it. They all come from one region, because
+    /// clients use every address of an answer, and a far one would slow down half of them.
+    #[inline]
+    pub(super) fn cold(
+        &self,
+        query: Query,
+        mut note: impl FnMut(EdgeId, Event, usize),
+    ) -> Decision {
+        let mut decision = Decision::default();
+        for region in self.regions(query) {
+            let (width, mut refusals) = (self.width(region, query.channel), 0);
+            for edge in self.candidates(region, query) {
+                if self.within(self.edges[edge.index()].admitted, edge, query.key) {
+                    decision.push(edge);
+                } else {
+                    note(edge, Event::Refused, width);
+                    refusals += 1;
+                }
+                if decision.len == width || refusals == MAX_REFUSALS {
+                    break;
+                }
+            }
+            decision.spilled |= refusals > 0;
+            if decision.len > 0 {
+                break;
+            }
+        }
+        if decision.len == 0 {
+            decision = self.home(query);
+        }
+        for &edge in decision.edges() {
+            note(edge, Event::Taken, decision.len);
+        }
+        decision
+    }
+
+    /// Where the key goes if load is no matter.
+    #[cold]
+    pub(super) fn home(&self, query: Query) -> Decision {
+        let mut decision = Decision::default();
+        if let Some(region) = self.regions(query).next() {
+            let edges = self.candidates(region, query).take(self.width(region, query.channel));
+            edges.for_each(|edge| decision.push(edge));
+        }
+        decision
+    }
+
+    /// Whether the key is in the `share` of its keys that the edge keeps longest.
+    #[inline]
+    pub(super) fn within(&self, share: f64, edge: EdgeId, key: KeyId) -> bool {
+        share >= 1.0 || self.views.edges[edge.index()].seniority(key) < share
+    }
+
+    /// The regions of the client's view that have an edge to offer.
+    #[inline]
+    pub(super) fn regions(&self, query: Query) -> impl Iterator<Item = RegionId> + '_ {
+        self.views.view(query.region).filter(move |&region| self.width(region, query.channel) > 0)
+    }
+
+    /// How many edges a decision within `region` has.
+    #[inline]
+    pub(super) fn width(&self, region: RegionId, channel: Channel) -> usize {
+        let wanted = if channel == Channel::Redirect { 1 } else { self.views.answers };
+        wanted.min(self.sizes[region.index()][channel as usize])
+    }
+
+    #[inline]
+    pub(super) fn offers(&self, edge: EdgeId, channel: Channel) -> bool {
+        self.edges[edge.index()].state == self.offered
+            && self.views.edges[edge.index()].serves(channel)
+    }
+
+    #[inline]
+    pub(super) fn merged(&self, query: Query) -> Query {
+        Query { channel: self.views.merged(query.channel), ..query }
+    }
+
+    #[inline]
+    fn candidates(&self, region: RegionId, query: Query) -> impl Iterator<Item = EdgeId> + '_ {
+        self.views.order(region, query.key).filter(move |&edge| self.offers(edge, query.channel))
+    }
+}
+
+impl Query {
+    pub(super) fn steered(&self) -> Steered {
+        match self.channel {
+            Channel::Redirect => Steered::Object(self.key),
+            Channel::A | Channel::Aaaa => Steered::Name(self.key),
+        }
+    }
+}
+
+impl Channel {
+    pub(super) const ALL: [Self; 3] = [Self::Redirect, Self::A, Self::Aaaa];
+}
+
+impl State {
+    pub(super) fn offered(states: impl Iterator<Item = Self>) -> Self {
+        states.fold(Self::Down, Self::min)
+    }
+}
+
+impl Decision {
+    /// Best first: one for a redirect, and up to `routing.answers` for DNS.
+    #[inline]
+    pub fn edges(&self) -> &[EdgeId] {
+        &self.edges[..self.len]
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, edge: EdgeId) {
+        self.edges[self.len] = edge;
+        self.len += 1;
+    }
+}
+
+impl Default for Decision {
+    fn default() -> Self {
+        Self { edges: [EdgeId(0); MAX_EDGES], len: 0, spilled: false }
+    }
+}

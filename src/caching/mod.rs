@@ -8,6 +8,7 @@ pub mod headers;
 pub mod invalidation;
 pub mod policy;
 pub mod range;
+pub mod selection;
 pub mod storable;
 pub mod time;
 pub mod vary;

@@ -1,12 +1,29 @@
 //! `[peering]`: the tree and peer transfers.
 
+use std::time::Duration;
+
 use super::{Fault, Table};
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct Peering {}
+pub struct Peering {
+    /// Whether misses climb a tree to the key's home. Without it every edge acts as the home.
+    pub tree: bool,
+    /// The most children that an edge has in one key's tree.
+    pub degree: usize,
+    /// The request at which an edge that only relays a key stores it.
+    pub store_after: u32,
+    /// How long a peer may show no sign of life.
+    pub timeout: Duration,
+}
 
 impl Peering {
-    pub(super) fn read(_table: &mut Table) -> Result<Self, Fault> {
-        Ok(Self {})
+    pub(super) fn read(table: &mut Table) -> Result<Self, Fault> {
+        let timeouts = Duration::from_millis(50)..=Duration::from_secs(60);
+        Ok(Self {
+            tree: table.or("tree", true)?,
+            degree: table.within("degree", 1..=1000)?.unwrap_or(4),
+            store_after: table.within("store_after", 1..=1000)?.unwrap_or(2),
+            timeout: table.within("timeout", timeouts)?.unwrap_or(Duration::from_secs(1)),
+        })
     }
 }

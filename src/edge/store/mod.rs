@@ -24,7 +24,7 @@ use self::{
     memory::Memory,
     metrics::Metrics,
 };
-pub use entry::{Key, Part, SLICE_BYTES, Slices, Tier, Value};
+pub use entry::{DigestKey, Key, Part, SLICE_BYTES, Slices, Tier, Value};
 pub use listing::Fate;
 
 use crate::config::cache::{self, Admission};

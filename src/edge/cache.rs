@@ -1,0 +1,184 @@
+//! Objects, their variants and their slices, laid out in the store.
+//!
+//! An object's first variant is under `Part::Head`, and its `Vary` leads to the others.
+
+use std::hash::Hasher;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::HeaderMap;
+use siphasher::sip::SipHasher13;
+
+use super::object::{Entry, Object, Shelf};
+use super::store::{Fate, Key, Part, SLICE_BYTES, Store, Tier};
+use super::want::Want;
+use crate::caching::range::SLICE;
+use crate::caching::vary::{Variant, Vary};
+use crate::fleet::purge::{Follower, Verdict};
+use crate::placement::KeyId;
+
+const _: () = assert!(SLICE == SLICE_BYTES as u64);
+
+#[derive(Clone)]
+pub struct Cache(Store<Entry>);
+
+#[derive(Default)]
+pub struct Lookup {
+    /// The copy for this request, however old.
+    pub found: Option<(Arc<Object>, Tier)>,
+    /// What the object varies by, if any variant is stored.
+    pub vary: Option<Vary>,
+}
+
+impl Cache {
+    pub fn new(store: Store<Entry>) -> Self {
+        Self(store)
+    }
+
+    /// The head that answers `request`, if memory has it.
+    pub fn in_memory(&self, id: KeyId, request: &HeaderMap) -> Option<Arc<Entry>> {
+        let first = self.0.in_memory(&key(id, Part::Head))?;
+        let Entry::Head { object, family } = &*first else { return None };
+        if object.answers(request) {
+            return Some(first);
+        }
+        let other =
+            self.0.in_memory(&variant_key(id, *family, &object.terms.vary.variant(request)))?;
+        other.object()?.answers(request).then_some(other)
+    }
+
+    pub async fn lookup(&self, want: &Want) -> Lookup {
+        let Some((first, family, tier)) = self.head(key(want.id, Part::Head)).await else {
+            return Lookup::default();
+        };
+        let vary = first.terms.vary.clone();
+        let found = match first.answers(&want.headers) {
+            true => Some((first, tier)),
+            false => {
+                let place = variant_key(want.id, family, &vary.variant(&want.headers));
+                self.head(place).await.map(|(other, _, tier)| (other, tier))
+            }
+        };
+        let found = found.filter(|(it, _)| it.key == want.key && it.answers(&want.headers));
+        Lookup { found, vary: Some(vary) }
+    }
+
+    /// Stores a head, unless by the time that the disk has room it is no longer `wanted`.
+    pub async fn put(&self, id: KeyId, object: Arc<Object>, wanted: impl Fn() -> bool) -> bool {
+        let room = self.0.reserve(&Entry::Head { object: object.clone(), family: 0 }).await;
+        let (place, family) = self.place(id, &object).await;
+        if !wanted() {
+            return false;
+        }
+        self.0.insert(place, Arc::new(Entry::Head { object, family }), room);
+        // An invalidation on another thread may have come between the question and the insertion.
+        let wanted = wanted();
+        if !wanted {
+            self.0.remove(&place);
+        }
+        wanted
+    }
+
+    /// Whether a stored head leads to the slices of `object`.
+    pub async fn lists(&self, id: KeyId, object: &Object) -> bool {
+        let stored = self.head(self.place(id, object).await.0).await;
+        stored.is_some_and(|(stored, ..)| stored.shelf() == object.shelf())
+    }
+
+    /// Forgets `object`, unless another has taken its place. Its slices are left to eviction,
+    /// because downloads under way may still need them.
+    pub async fn discard(&self, id: KeyId, object: &Object) {
+        let (place, _) = self.place(id, object).await;
+        let same = |it: &Object| it.version == object.version && it.stamp == object.stamp;
+        if self.head(place).await.is_some_and(|(stored, ..)| same(&stored)) {
+            self.0.remove(&place);
+        }
+    }
+
+    /// Forgets every variant.
+    pub fn invalidate(&self, id: KeyId) {
+        self.0.remove(&key(id, Part::Head));
+    }
+
+    /// The slice that holds `offset`.
+    pub async fn slice(&self, id: KeyId, shelf: Shelf, offset: u64) -> Option<(Bytes, Tier)> {
+        let (entry, tier) = self.0.get(&slice_key(id, shelf, offset)?).await?;
+        match &*entry {
+            Entry::Slice(bytes) => Some((bytes.clone(), tier)),
+            Entry::Head { .. } => None,
+        }
+    }
+
+    pub fn has_slice(&self, id: KeyId, shelf: Shelf, offset: u64) -> bool {
+        slice_key(id, shelf, offset).is_some_and(|key| self.0.contains(&key))
+    }
+
+    pub async fn put_slice(&self, id: KeyId, shelf: Shelf, offset: u64, bytes: Bytes) {
+        if let Some(key) = slice_key(id, shelf, offset) {
+            self.0.put(key, Arc::new(Entry::Slice(bytes))).await;
+        }
+    }
+
+    pub async fn flush(&self) {
+        if let Err(error) = self.0.flush().await {
+            tracing::warn!("cannot write the last objects to the disk: {error}");
+        }
+    }
+
+    /// Frees what purges have named, and stamps the rest anew before the purge log forgets them.
+    pub async fn sweep_when_due(self, purges: Arc<Follower>) {
+        loop {
+            purges.sweep_due().await;
+            let purges = purges.clone();
+            if let Err(error) = self.0.sweep(move |entry| fate(entry, &purges)).await {
+                tracing::warn!("cannot sweep purged objects from the disk: {error}");
+            }
+        }
+    }
+
+    async fn head(&self, key: Key) -> Option<(Arc<Object>, u64, Tier)> {
+        let (entry, tier) = self.0.get(&key).await?;
+        match &*entry {
+            Entry::Head { object, family } => Some((object.clone(), *family, tier)),
+            Entry::Slice(_) => None,
+        }
+    }
+
+    /// Where `object` belongs, and in which family.
+    async fn place(&self, id: KeyId, object: &Object) -> (Key, u64) {
+        let first = key(id, Part::Head);
+        let varies = object.terms.vary != Vary::default();
+        let stored = if varies { self.head(first).await } else { None };
+        match stored.filter(|(stored, ..)| stored.terms.vary == object.terms.vary) {
+            Some((stored, family, _)) if stored.variant == object.variant => (first, family),
+            Some((_, family, _)) => (variant_key(id, family, &object.variant), family),
+            None => (first, fastrand::u64(..)),
+        }
+    }
+}
+
+fn fate(entry: &Entry, purges: &Follower) -> Fate<Entry> {
+    let Entry::Head { object, family } = entry else { return Fate::Keep };
+    match purges.renew(&object.service, &object.key, object.tags(), object.stamp) {
+        Some(stamp) if stamp != object.stamp => {
+            let object = Arc::new(Object { stamp, ..Object::clone(object) });
+            Fate::Replace(Entry::Head { object, family: *family })
+        }
+        None if object.verdict(purges) == Verdict::Purged => Fate::Remove,
+        _ => Fate::Keep,
+    }
+}
+
+fn key(id: KeyId, part: Part) -> Key {
+    Key { object: *id.as_bytes(), part }
+}
+
+fn variant_key(id: KeyId, family: u64, variant: &Variant) -> Key {
+    let mut hasher = SipHasher13::new_with_keys(family, variant.codings.0.into());
+    hasher.write(&variant.values);
+    key(id, Part::Variant(hasher.finish()))
+}
+
+fn slice_key(id: KeyId, shelf: Shelf, offset: u64) -> Option<Key> {
+    Some(key(id, Part::Slice { version: shelf.0, index: (offset / SLICE).try_into().ok()? }))
+}

@@ -1,0 +1,306 @@
+//! Moves a fill's body into its window and the store, from whichever upstream can still give it.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use crc32fast::Hasher;
+use http::StatusCode;
+
+use super::registry::Running;
+use super::reply::Extent;
+use super::upstreams::Upstreams;
+use super::window::Window;
+use super::{End, Feed, Head, Reply};
+use crate::caching::conditional::same_validators;
+use crate::caching::range::{END, SLICE, slice_start};
+use crate::edge::content::Chunks;
+use crate::edge::failure::Failure;
+use crate::edge::hints::Hint;
+use crate::edge::object::{Object, Place, Version};
+use crate::edge::outcome::Source;
+
+/// A fill that has waited this long for its readers hangs up, if it can start again from there.
+/// Origins cut a connection that takes nothing, commonly after a minute.
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+/// A body that can only be had from its start is finished with nobody waiting, up to this size.
+const MAX_UNATTENDED_BYTES: u64 = 256 << 20;
+
+pub(super) struct Pump<'a> {
+    running: &'a Running,
+    upstreams: Upstreams<'a>,
+    object: Arc<Object>,
+    kept: bool,
+    /// The head has yet to be stored.
+    uncommitted: bool,
+    /// The upstream answers ranges, so stopping wastes nothing.
+    seekable: bool,
+    offset: u64,
+    until: u64,
+    /// Of all the bytes so far, while a peer is giving a body that has no strong validator. Should
+    /// the peer fail, the origin's body can take over if it starts the same.
+    checksum: Option<Hasher>,
+}
+
+/// A feed, and its place in the body.
+struct Cursor {
+    feed: Feed,
+    at: u64,
+    end: u64,
+    /// Received, and not yet used.
+    rest: Bytes,
+}
+
+/// The task of a fill that fetches more slices of a known object.
+pub(super) async fn resume(running: Running, object: Arc<Object>, span: Range<u64>) {
+    let Running { edge, fill } = &running;
+    let mut pump = Pump {
+        upstreams: Upstreams::new(edge, fill),
+        kept: edge.cache.lists(fill.want.id, &object).await,
+        uncommitted: false,
+        seekable: true,
+        offset: span.start,
+        until: span.end,
+        checksum: None,
+        running: &running,
+        object,
+    };
+    let end = match pump.reopen().await {
+        Ok((cursor, source)) => pump.drain(cursor, source).await,
+        Err(failure) => Err(failure),
+    };
+    pump.running.fill.end(end.unwrap_or_else(End::Broken));
+}
+
+impl<'a> Pump<'a> {
+    /// For the body that comes with a new head.
+    pub fn first(
+        running: &'a Running,
+        upstreams: Upstreams<'a>,
+        object: Arc<Object>,
+        kept: bool,
+    ) -> Self {
+        let (offset, until) = {
+            let progress = running.fill.progress.borrow();
+            (progress.window.start(), progress.until)
+        };
+        let seekable = object.is_resumable();
+        Self {
+            running,
+            upstreams,
+            object,
+            kept,
+            uncommitted: kept,
+            seekable,
+            offset,
+            until,
+            checksum: None,
+        }
+    }
+
+    pub async fn run(mut self, reply: Reply, Extent { span, length }: Extent) {
+        self.running.note_shared(&self.object);
+        if reply.status != StatusCode::PARTIAL_CONTENT {
+            self.seekable &= (self.offset, self.until) == (0, END);
+            (self.offset, self.until) = (0, END);
+        }
+        self.until = self.until.min(length.unwrap_or(END));
+        if reply.feed.peer.is_some() && !self.object.version.is_strong() && self.offset == 0 {
+            self.checksum = Some(Hasher::new());
+        }
+        let source = reply.source();
+        let cursor = Cursor { feed: reply.feed, at: span.start, end: span.end, rest: Bytes::new() };
+        let end = self.drain(cursor, source).await;
+        self.running.fill.end(end.unwrap_or_else(End::Broken));
+    }
+
+    async fn drain(&mut self, mut cursor: Cursor, source: Source) -> Result<End, Failure> {
+        // With no body to wait for, the request is answered by the head, so that is stored first.
+        let empty = self.object.length == Some(0);
+        if empty {
+            self.finish_slice(&[], true).await;
+        }
+        self.running.fill.progress.send_modify(|progress| {
+            progress.head =
+                Some(Head::Shared { object: self.object.clone(), source, kept: self.kept });
+            (progress.window, progress.until) = (Window::at(self.offset), self.until);
+        });
+        while self.offset < self.until {
+            let border = (slice_start(self.offset) + SLICE).min(self.until);
+            let chunk = match cursor.take(border - self.offset).await {
+                Ok(Some(chunk)) => chunk,
+                Ok(None) if self.object.length.is_none() => {
+                    self.finish_slice(&[], true).await;
+                    return Ok(End::Complete);
+                }
+                // An origin may give less of a range than it was asked for, and say so.
+                Ok(None) if cursor.at == cursor.end => {
+                    cursor = self.reopen().await?.0;
+                    continue;
+                }
+                failed => {
+                    let failure = failed.err().unwrap_or(Failure::Gap);
+                    let Some(peer) = &cursor.feed.peer else { return Err(failure) };
+                    self.upstreams.give_up_on(peer).await;
+                    cursor = self.reopen().await?.0;
+                    continue;
+                }
+            };
+            if let Some(checksum) = &mut self.checksum {
+                checksum.update(&chunk);
+            }
+            let end = self.offset + chunk.len() as u64;
+            if end < border {
+                self.offset = end;
+                self.running.fill.progress.send_modify(|progress| progress.window.push(chunk));
+                continue;
+            }
+            self.finish_slice(&chunk, Some(end) == self.object.length).await;
+            if self.offset < self.until && !self.is_wanted_further().await {
+                return Ok(End::Stopped);
+            }
+        }
+        // Reading to the end lets the connection go back to its pool.
+        if cursor.at == cursor.end && cursor.feed.remaining().is_none() {
+            let _ = cursor.feed.chunk().await;
+        }
+        Ok(if Some(self.offset) == self.object.length { End::Complete } else { End::Stopped })
+    }
+
+    /// Stores the slice that ends with `chunk`, and only then shows readers its end: whoever has had
+    /// a whole response finds it stored.
+    async fn finish_slice(&mut self, chunk: &[u8], is_last: bool) {
+        let Running { edge, fill } = self.running;
+        let slice = fill.progress.borrow().window.slice_with(chunk);
+        let start = slice_start(self.offset);
+        self.offset += chunk.len() as u64;
+        let inline = is_last && start == 0;
+        if let Some(shelf) =
+            self.object.shelf().filter(|_| self.kept && !inline && !slice.is_empty())
+        {
+            edge.cache.put_slice(fill.want.id, shelf, start, slice.clone()).await;
+        }
+        // A body that cannot be resumed is listed only once all that was asked for is in.
+        if self.uncommitted && (is_last || self.offset == self.until || self.object.is_resumable())
+        {
+            self.uncommitted = false;
+            let body = if inline { Place::Inline(slice.clone()) } else { self.object.body.clone() };
+            let length = self.object.length.unwrap_or(self.offset);
+            self.running.commit(Arc::new(self.object.completed(length, body))).await;
+        }
+        if !slice.is_empty() {
+            fill.progress.send_modify(|progress| progress.window.seal(slice));
+        }
+    }
+
+    /// Waits until a reader is near enough to need the next slice. False if none will be.
+    async fn is_wanted_further(&self) -> bool {
+        let fill = &self.running.fill;
+        loop {
+            if fill.progress.receiver_count() == 0 {
+                let size = self.object.length.unwrap_or(self.offset);
+                if self.kept && !self.seekable && size <= MAX_UNATTENDED_BYTES {
+                    return true;
+                }
+                // Under the window's lock, so that no request joins a fill that is about to stop.
+                let stopped = fill.progress.send_if_modified(|progress| {
+                    let unread = fill.progress.receiver_count() == 0;
+                    progress.end = unread.then_some(End::Stopped);
+                    unread
+                });
+                if stopped {
+                    return false;
+                }
+            }
+            if self.offset <= fill.demand.load(SeqCst).saturating_add(SLICE) {
+                return true;
+            }
+            tokio::select! {
+                () = fill.demanded.notified() => {}
+                () = fill.progress.closed() => {}
+                () = tokio::time::sleep(LONGEST_PAUSE), if self.seekable => return false,
+            }
+        }
+    }
+
+    /// Finds an upstream for the rest of this very body.
+    async fn reopen(&mut self) -> Result<(Cursor, Source), Failure> {
+        loop {
+            let asked = if self.checksum.is_some() { 0..END } else { self.offset..self.until };
+            let reply = self.upstreams.open(&asked, None).await?;
+            let (peer, source) = (reply.feed.peer.clone(), reply.source());
+            match (self.take_over(reply).await, peer) {
+                (Ok(cursor), _) => return Ok((cursor, source)),
+                (Err(_), Some(peer)) => self.upstreams.pass_over(&peer),
+                (Err(failure), None) => {
+                    if failure == Failure::Changed {
+                        let Running { edge, fill } = self.running;
+                        edge.hints.set(fill.want.id, Hint::Changed);
+                        edge.cache.discard(fill.want.id, &self.object).await;
+                    }
+                    return Err(failure);
+                }
+            }
+        }
+    }
+
+    /// Checks that `reply` has the same body, and reads it up to where the fill stands.
+    async fn take_over(&mut self, reply: Reply) -> Result<Cursor, Failure> {
+        let object = &self.object;
+        let status = reply.whole_status();
+        if status != object.status {
+            let gone = matches!(status.as_u16(), 404 | 410 | 416);
+            return Err(if gone { Failure::Changed } else { Failure::Status(status) });
+        }
+        let Extent { span, length } = reply.extent().ok_or(Failure::Status(reply.status))?;
+        let version = match reply.feed.peer {
+            Some(_) => reply.version,
+            None => Some(Version::of(status, &reply.headers, &object.variant)),
+        };
+        let proven = version == Some(object.version);
+        let comparable = self.checksum.is_some()
+            && version.is_some()
+            && span.start == 0
+            && same_validators(&object.headers, &reply.headers);
+        if !(proven || comparable) || length.zip(object.length).is_some_and(|(a, b)| a != b) {
+            return Err(Failure::Changed);
+        }
+        if span.start > self.offset
+            || span.end < self.until.min(self.offset + 1) && object.length.is_some()
+        {
+            return Err(Failure::Status(reply.status));
+        }
+        if reply.status != StatusCode::PARTIAL_CONTENT && object.is_resumable() {
+            // Each further range would cost this origin the whole body up to it again.
+            (self.seekable, self.until) = (false, object.length.unwrap_or(END));
+        }
+        let mut cursor =
+            Cursor { feed: reply.feed, at: span.start, end: span.end, rest: Bytes::new() };
+        let mut checksum = Hasher::new();
+        while cursor.at < self.offset {
+            checksum.update(&cursor.take(self.offset - cursor.at).await?.ok_or(Failure::Changed)?);
+        }
+        if !proven && self.checksum.clone().map(Hasher::finalize) != Some(checksum.finalize()) {
+            return Err(Failure::Changed);
+        }
+        Ok(cursor)
+    }
+}
+
+impl Cursor {
+    /// The next bytes, `most` at most. `None` at the end of the feed or of the range that it claims.
+    async fn take(&mut self, most: u64) -> Result<Option<Bytes>, Failure> {
+        if self.at == self.end {
+            return Ok(None);
+        }
+        if !self.rest.has_remaining() {
+            let Some(chunk) = self.feed.chunk().await? else { return Ok(None) };
+            self.rest = chunk;
+        }
+        let size = most.min(self.end - self.at).min(self.rest.len() as u64);
+        self.at += size;
+        Ok(Some(self.rest.split_to(size as usize)))
+    }
+}

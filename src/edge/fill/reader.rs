@@ -1,0 +1,195 @@
+//! One request's way through a body that is in slices, some stored and some still to be fetched.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::{Buf, Bytes};
+
+use super::{End, Follow, Head, registry};
+use crate::caching::range::{END, SLICE, slice_start, whole_slices};
+use crate::edge::Edge;
+use crate::edge::content::Chunks;
+use crate::edge::failure::Failure;
+use crate::edge::object::{Object, Shelf};
+use crate::edge::outcome::Source;
+use crate::edge::want::Want;
+
+/// A new fill stops short of a stored slice, if there is one among this many.
+const LOOK_AHEAD_SLICES: u64 = 256;
+/// Fills that may end in a row without bringing a reader its next byte.
+const MAX_FRUITLESS_FILLS: usize = 4;
+
+pub struct Reader {
+    edge: Arc<Edge>,
+    want: Arc<Want>,
+    object: Arc<Object>,
+    shelf: Shelf,
+    /// What is left to read.
+    span: Range<u64>,
+    follow: Option<Follow>,
+    primed: Option<Bytes>,
+}
+
+/// What a fill has for a reader.
+enum Offer {
+    Bytes(Bytes, Source),
+    Wait,
+    /// The body has no more.
+    Finished,
+    Broken(Failure),
+    /// These bytes are behind the window, or beyond the fill.
+    Elsewhere,
+}
+
+impl Reader {
+    /// Whether all that `want` needs of `object` is stored, coming with `follow`, or can be fetched.
+    pub fn can_read(edge: &Edge, want: &Want, object: &Object, follow: Option<&Follow>) -> bool {
+        let Some(shelf) = object.shelf().filter(|_| !object.is_resumable()) else { return true };
+        let span = want.span(object);
+        let coming = follow.map_or(0..0, |follow| {
+            let progress = follow.progress.borrow();
+            progress.window.start()..progress.until
+        });
+        let stored = |part: Range<u64>| {
+            let mut slices = whole_slices(&part).step_by(SLICE as usize);
+            part.is_empty() || slices.all(|offset| edge.cache.has_slice(want.id, shelf, offset))
+        };
+        stored(span.start..span.end.min(coming.start))
+            && stored(span.start.max(coming.end)..span.end)
+    }
+
+    pub fn new(
+        edge: &Arc<Edge>,
+        want: &Arc<Want>,
+        object: &Arc<Object>,
+        shelf: Shelf,
+        span: Range<u64>,
+        follow: Option<Follow>,
+    ) -> Self {
+        let (edge, want, object) = (edge.clone(), want.clone(), object.clone());
+        Self { edge, want, object, shelf, span, follow, primed: None }
+    }
+
+    /// Gets the first bytes in hand, and says where from, unless they come with the head's own fill.
+    pub async fn prime(&mut self) -> Result<Option<Source>, Failure> {
+        if let Some(follow) = &self.follow {
+            let progress = follow.progress.borrow();
+            if (progress.window.start()..progress.until).contains(&self.span.start)
+                && !self.is_far_ahead_of(progress.window.end())
+                && progress.end != Some(End::Stopped)
+            {
+                return Ok(None);
+            }
+            drop(progress);
+            if self.object.is_resumable() {
+                self.follow = None;
+            }
+        }
+        let first = self.next().await?;
+        Ok(first.map(|(bytes, source)| {
+            self.primed = Some(bytes);
+            source
+        }))
+    }
+
+    /// Whether a seek should have a fill of its own, having joined one for its head.
+    fn is_far_ahead_of(&self, offset: u64) -> bool {
+        let is_own = self.follow.as_ref().is_some_and(|it| Arc::ptr_eq(&it.fill.want, &self.want));
+        !is_own && self.object.is_resumable() && self.span.start > offset + registry::NEAR
+    }
+
+    async fn next(&mut self) -> Result<Option<(Bytes, Source)>, Failure> {
+        let mut fruitless = 0;
+        let (mut bytes, source) = loop {
+            if self.span.is_empty() {
+                return Ok(None);
+            }
+            match self.offer() {
+                Offer::Bytes(bytes, source) => break (bytes, source),
+                Offer::Finished => return Ok(None),
+                Offer::Broken(failure) => return Err(failure),
+                Offer::Wait => self.changed().await,
+                Offer::Elsewhere => {
+                    if let Some(found) = self.stored().await {
+                        break found;
+                    }
+                    fruitless += 1;
+                    if fruitless > MAX_FRUITLESS_FILLS {
+                        return Err(Failure::Gap);
+                    }
+                    self.follow = Some(self.resume().await?);
+                }
+            }
+        };
+        bytes.truncate((self.span.end - self.span.start).min(bytes.len() as u64) as usize);
+        self.span.start += bytes.len() as u64;
+        Ok(Some((bytes, source)))
+    }
+
+    fn offer(&mut self) -> Offer {
+        let offset = self.span.start;
+        let Some(Follow { fill, progress: receiver }) = &mut self.follow else {
+            return Offer::Elsewhere;
+        };
+        let progress = receiver.borrow_and_update();
+        if progress.reaches(offset) {
+            fill.demand(offset);
+            return match (progress.window.read(offset), &progress.head) {
+                (Some(bytes), Some(Head::Shared { source, .. })) => Offer::Bytes(bytes, *source),
+                _ => Offer::Wait,
+            };
+        }
+        if offset < progress.window.start() {
+            return Offer::Elsewhere;
+        }
+        let offer = match &progress.end {
+            Some(End::Complete) if self.span.end == END => Offer::Finished,
+            Some(End::Broken(failure)) if offset < progress.until => Offer::Broken(failure.clone()),
+            _ => Offer::Elsewhere,
+        };
+        drop(progress);
+        self.follow = None;
+        offer
+    }
+
+    async fn changed(&mut self) {
+        if let Some(follow) = &mut self.follow {
+            // The sender is in the fill, which `follow` keeps alive.
+            let _ = follow.progress.changed().await;
+        }
+    }
+
+    async fn stored(&self) -> Option<(Bytes, Source)> {
+        let offset = self.span.start;
+        let (mut slice, tier) = self.edge.cache.slice(self.want.id, self.shelf, offset).await?;
+        let within = (offset % SLICE) as usize;
+        (within < slice.len()).then(|| {
+            slice.advance(within);
+            (slice, tier.into())
+        })
+    }
+
+    async fn resume(&self) -> Result<Follow, Failure> {
+        let Self { edge, want, object, shelf, span, .. } = self;
+        let Some(length) = object.length.filter(|_| object.is_resumable()) else {
+            // The index listed a slice that the disk could not give. The next request starts afresh.
+            edge.cache.discard(want.id, object).await;
+            return Err(Failure::Gap);
+        };
+        let (start, end) = (slice_start(span.start), whole_slices(span).end.min(length));
+        let later = (1..LOOK_AHEAD_SLICES).map(|slices| start + slices * SLICE);
+        let mut later = later.take_while(|&offset| offset < end);
+        let end =
+            later.find(|&offset| edge.cache.has_slice(want.id, *shelf, offset)).unwrap_or(end);
+        registry::resume(edge, want, object, start..end).ok_or(Failure::Gap)
+    }
+}
+
+impl Chunks for Reader {
+    async fn chunk(&mut self) -> Result<Option<Bytes>, Failure> {
+        match self.primed.take() {
+            Some(bytes) => Ok(Some(bytes)),
+            None => Ok(self.next().await?.map(|(bytes, _)| bytes)),
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! How one edge asks another for an object: a GET with the client's fields, and a few of our own.
+//!
+//! The response is the stored one, or the range of it that was asked for, with a [`Label`]. Any
+//! response without one is a refusal.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Uri};
+
+use super::Level;
+use crate::caching::headers::{remove_hop_by_hop, remove_where, whole_number};
+use crate::caching::time::millis;
+use crate::edge::failure::Failure;
+use crate::edge::object::Version;
+use crate::fleet::purge::SEEN_HEADER;
+
+/// The service's name and the key follow.
+const OBJECT_PATH: &str = "/v1/object/";
+pub const PING_PATH: &str = "/v1/ping";
+
+const LEVEL: HeaderName = HeaderName::from_static("waypost-level");
+const VERSION: HeaderName = HeaderName::from_static("waypost-version");
+/// In milliseconds: `Age` would lose up to a second at each hop.
+const AGE: HeaderName = HeaderName::from_static("waypost-age");
+const UNSHARED: HeaderName = HeaderName::from_static("waypost-unshared");
+
+#[derive(Debug, PartialEq)]
+pub struct Question<'a> {
+    pub service: &'a str,
+    pub key: &'a str,
+    pub level: Level,
+    /// The version of the asker's stale copy. If it is still the one, the answer is a 304 that has
+    /// all the stored fields.
+    pub has: Option<Version>,
+}
+
+/// What a peer says of its response.
+#[derive(Debug, PartialEq)]
+pub enum Label {
+    Shared {
+        version: Version,
+        age: Duration,
+    },
+    /// The origin's response to this very request, and for no other.
+    Unshared,
+}
+
+/// Whether a field is one of the fleet's own, which neither clients nor origins may send or see.
+pub fn is_internal(name: &HeaderName) -> bool {
+    name.as_str().starts_with("waypost-")
+}
+
+pub fn is_question(uri: &Uri) -> bool {
+    uri.path().starts_with(OBJECT_PATH)
+}
+
+impl<'a> Question<'a> {
+    /// `seen` says which purges the asker has applied.
+    pub fn write(
+        &self,
+        mut headers: HeaderMap,
+        seen: HeaderValue,
+    ) -> Result<Request<Bytes>, Failure> {
+        headers.insert(SEEN_HEADER, seen);
+        headers.insert(LEVEL, self.level.0.into());
+        if let Some(version) = self.has {
+            headers.insert(VERSION, version.0.into());
+        }
+        let mut request = Request::new(Bytes::new());
+        *request.uri_mut() = Uri::try_from([OBJECT_PATH, self.service, self.key].concat())
+            .map_err(|error| Failure::connection(&error))?;
+        *request.headers_mut() = headers;
+        Ok(request)
+    }
+
+    /// Leaves in `headers` what the origin is to be sent.
+    pub fn take(uri: &'a Uri, headers: &mut HeaderMap) -> Option<Self> {
+        let rest = uri.path_and_query()?.as_str().strip_prefix(OBJECT_PATH)?;
+        let (service, key) = rest.split_at(rest.find('/')?);
+        let level = Level(number(headers, &LEVEL)?.try_into().ok()?);
+        let has = number(headers, &VERSION).map(Version);
+        remove_where(headers, |name| is_internal(name) || name == http::header::HOST);
+        Some(Self { service, key, level, has })
+    }
+}
+
+impl Label {
+    pub fn write(&self, headers: &mut HeaderMap) {
+        match self {
+            Self::Shared { version, age } => {
+                headers.insert(VERSION, version.0.into());
+                headers.insert(AGE, millis(*age).into());
+            }
+            Self::Unshared => drop(headers.insert(UNSHARED, 1.into())),
+        }
+    }
+
+    /// Leaves in `headers` what the origin sent.
+    pub fn take(headers: &mut HeaderMap) -> Option<Self> {
+        let label = match number(headers, &VERSION).zip(number(headers, &AGE)) {
+            Some((version, age)) => {
+                Self::Shared { version: Version(version), age: Duration::from_millis(age) }
+            }
+            None => headers.contains_key(UNSHARED).then_some(Self::Unshared)?,
+        };
+        remove_hop_by_hop(headers);
+        remove_where(headers, is_internal);
+        Some(label)
+    }
+}
+
+fn number(headers: &HeaderMap, name: &HeaderName) -> Option<u64> {
+    whole_number(headers.get(name)?.as_bytes())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::caching::fields;
+
+    #[test]
+    fn a_question_arrives_with_its_key_and_the_clients_fields_as_they_were() {
+        let has = Some(Version(u64::MAX));
+        let question = Question { service: "s", key: "//a%2Fb;c?d=/&d", level: Level(7), has };
+        let request = question.write(fields(&["a: 1"]), 0.into()).unwrap();
+        let mut head = request.into_parts().0;
+        assert_eq!(Question::take(&head.uri, &mut head.headers), Some(question));
+        assert_eq!(head.headers, fields(&["a: 1"]));
+    }
+
+    #[test]
+    fn a_response_without_a_label_is_a_refusal() {
+        let shared = Label::Shared { version: Version(3), age: Duration::from_millis(1500) };
+        for label in [shared, Label::Unshared] {
+            let mut headers = fields(&["a: 1"]);
+            label.write(&mut headers);
+            assert_eq!(Label::take(&mut headers), Some(label));
+            assert_eq!((Label::take(&mut headers), headers), (None, fields(&["a: 1"])));
+        }
+    }
+}

@@ -1,1 +1,3 @@
 //! Black-box tests: store.
+
+mod foyer;

@@ -1,0 +1,83 @@
+//! An nginx on the load generator's core, which has an object under every name.
+
+use std::net::SocketAddr;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use anyhow::{Context, Result};
+
+use super::proxies::start_nginx;
+use crate::client::Endpoint;
+use crate::lab::{HTTP, Lab};
+use crate::process::Process;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Size {
+    Tiny,
+    Small,
+    Large,
+    /// Several slices.
+    Huge,
+}
+
+impl Size {
+    pub fn folder(self) -> &'static str {
+        match self {
+            Self::Tiny => "/100b/",
+            Self::Small => "/4k/",
+            Self::Large => "/1m/",
+            Self::Huge => "/5m/",
+        }
+    }
+
+    pub fn body(self) -> &'static [u8] {
+        static NOISE: LazyLock<Vec<u8>> =
+            LazyLock::new(|| std::iter::repeat_with(|| fastrand::u8(..)).take(5 << 20).collect());
+        match self {
+            Self::Tiny => &NOISE[..100],
+            Self::Small => &NOISE[..4 << 10],
+            Self::Large => &NOISE[..1 << 20],
+            Self::Huge => &NOISE,
+        }
+    }
+}
+
+pub struct Origin {
+    pub address: SocketAddr,
+    /// How often it has been asked for its count, which counts too.
+    polls: AtomicU64,
+    _process: Process,
+}
+
+impl Origin {
+    pub fn start(lab: &Lab) -> Result<Self> {
+        let address = lab.address(HTTP);
+        let mut locations = String::new();
+        for size in [Size::Tiny, Size::Small, Size::Large, Size::Huge] {
+            let folder = size.folder();
+            lab.write(&format!("origin{folder}body"), size.body())?;
+            locations += &format!("location {folder} {{ try_files {folder}body =404; }}\n");
+        }
+        let root = lab.folder("origin")?;
+        let config = format!(
+            "server {{
+                listen {address} backlog=4096;
+                root {root};
+                add_header Cache-Control max-age=86400;
+                add_header X-Object $request_uri;
+                location = /status {{ stub_status; }}
+                {locations}
+            }}"
+        );
+        let _process = start_nginx(lab, "origin", lab.cores.load, &config, address)?;
+        Ok(Self { address, polls: AtomicU64::new(0), _process })
+    }
+
+    /// How many objects it has been asked for.
+    pub fn requests(&self) -> Result<u64> {
+        let status = Endpoint::plain(self.address).page("/status")?;
+        let total = status.lines().nth(2).and_then(|line| line.split_whitespace().nth(2));
+        let polls = self.polls.fetch_add(1, Relaxed) + 1;
+        Ok(total.context("no count in nginx's status")?.parse::<u64>()? - polls)
+    }
+}

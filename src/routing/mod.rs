@@ -8,6 +8,7 @@ pub mod signing;
 mod spread;
 mod table;
 pub mod target;
+pub mod url;
 mod views;
 
 pub use control::{Controller, HotKey, Load, Totals};

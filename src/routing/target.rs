@@ -9,8 +9,8 @@ use foldhash::{HashMap, HashSet};
 use http::Request;
 use http::header::HOST;
 
-use super::signing::{Keys, Refusal, TOKEN_NAME, may_climb};
-use crate::config::{Config, Domain, Service, ServiceId, shard_number};
+use super::signing::{Grant, Keys, Refusal, TOKEN_NAME, may_climb};
+use crate::config::{Config, Domain, SHARDS, Service, ServiceId, shard_number};
 use crate::placement::KeyId;
 use crate::placement::load::Steered;
 
@@ -136,6 +136,22 @@ impl Services {
         let digits = [10_000, 1000, 100, 10, 1].map(|unit| b'0' + (shard / unit % 10) as u8);
         let number = &digits[4 - shard.max(1).ilog10() as usize..];
         KeyId::from_parts([b"a", number, b".", domain.as_bytes()])
+    }
+
+    /// The DNS name that has this [`Services::name_id`]. It tries every shard, so call it seldom.
+    pub fn name_of(&self, service: ServiceId, id: KeyId) -> String {
+        let domain = &self.entries[service.index()].domain;
+        let mut names = [None].into_iter().chain((0..SHARDS).map(Some));
+        match names.find(|&shard| self.name_id(service, shard) == id).flatten() {
+            Some(shard) => format!("a{shard}.{domain}"),
+            None => domain.to_string(),
+        }
+    }
+
+    /// A token, or `None` if the service has no keys. `expiry` is in Unix seconds.
+    pub fn sign(&self, service: ServiceId, grant: Grant, expiry: u64) -> Option<String> {
+        let Entry { service, keys, .. } = &self.entries[service.index()];
+        Some(keys.as_ref()?.sign(&service.name, grant, expiry))
     }
 
     /// What a router chose the edge by. `object` is the target's [`Services::key_id`].

@@ -43,6 +43,8 @@ pub struct Certificates {
 pub struct Issued {
     /// Unix seconds. Of two for one subject, the later wins.
     pub obtained: u64,
+    /// The CA that it came from.
+    pub directory: String,
     pub chain: String,
     pub key: String,
 }
@@ -118,8 +120,11 @@ impl Certificates {
         self.publish(&sources);
     }
 
-    pub fn issued(&self, subject: &str) -> Option<Certificate> {
-        self.sources.lock().issued.get(subject).map(|(_, certificate)| certificate.clone())
+    /// `None` also if it came from another CA, as after a move from a staging directory.
+    pub fn issued(&self, subject: &str, directory: &str) -> Option<Certificate> {
+        let sources = self.sources.lock();
+        let (issued, certificate) = sources.issued.get(subject)?;
+        (issued.directory == directory).then(|| certificate.clone())
     }
 
     /// Whether a certificate from a file already serves `name`.

@@ -1,0 +1,58 @@
+//! Takes a node out of service, and puts it back.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+
+use super::{Input, Refusal};
+use crate::router::{Router, unix_millis};
+
+pub const DRAIN_PATH: &str = "/api/drain";
+pub const UNDRAIN_PATH: &str = "/api/undrain";
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Request {
+    pub name: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Drained {
+    pub name: String,
+    pub drained: bool,
+    pub routers_behind: Vec<String>,
+}
+
+pub(super) async fn drain(
+    State(router): State<Arc<Router>>,
+    Input(request): Input<Request>,
+) -> Result<Json<Drained>, Refusal> {
+    order(&router, &request.name, true).await
+}
+
+pub(super) async fn undrain(
+    State(router): State<Arc<Router>>,
+    Input(request): Input<Request>,
+) -> Result<Json<Drained>, Refusal> {
+    order(&router, &request.name, false).await
+}
+
+async fn order(router: &Router, name: &str, drained: bool) -> Result<Json<Drained>, Refusal> {
+    let config = router.snapshot.load().config.clone();
+    let edge = config.edge_named(name).map(|id| &config[id].name);
+    let node = edge.or(config.router_named(name).map(|id| &config[id].name));
+    let name = node.ok_or_else(|| Refusal::unknown("edge or router", name))?.to_string();
+    let order = router.steering.lock().drains().order(&name, drained, unix_millis());
+    let stored = router.merge_drains(&order).await;
+    let routers_behind = router.tell_routers().await;
+    stored.map_err(|error| {
+        Refusal::new(
+            StatusCode::INTERNAL_SERVER_ERROR,
+            error.context("it is in force, but may not survive a restart"),
+        )
+    })?;
+    Ok(Json(Drained { name, drained, routers_behind }))
+}

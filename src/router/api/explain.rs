@@ -1,0 +1,119 @@
+//! Why a request goes where it goes.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+
+use super::{Input, Refusal};
+use crate::config::Config;
+use crate::node::http::Peer;
+use crate::placement::load::Steered;
+use crate::router::{Router, redirect};
+use crate::routing::locate::Locator;
+use crate::routing::target::Services;
+use crate::routing::url::{Url, UrlError};
+use crate::routing::{Channel, Explanation, Query, Table, Verdict};
+
+pub const PATH: &str = "/api/explain";
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Request {
+    pub url: String,
+    /// Without it, a client in the default region.
+    pub client: Option<IpAddr>,
+    /// Without it, what the URL's host implies.
+    pub via: Option<Via>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Via {
+    Dns,
+    Redirect,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Explained {
+    /// The router that answered. `None` if this is from the config alone.
+    pub router: Option<String>,
+    pub service: String,
+    pub via: Via,
+    /// What was hashed: the name for DNS, and the service with path and query for a redirect.
+    pub key: String,
+    pub client: Option<IpAddr>,
+    /// `None` if the config has none.
+    pub region: Option<String>,
+    /// What put the client in its region.
+    pub rule: String,
+    /// Where a redirect leads; for a hot key, the first of several.
+    pub location: Option<String>,
+    #[serde(flatten)]
+    pub ranking: Explanation,
+}
+
+pub(super) async fn answer(
+    State(router): State<Arc<Router>>,
+    Input(request): Input<Request>,
+) -> Result<Json<Explained>, Refusal> {
+    let snapshot = router.snapshot.load();
+    let explained = request.explain(
+        &snapshot.config,
+        &snapshot.services,
+        &snapshot.locator,
+        &snapshot.table,
+    )?;
+    Ok(Json(Explained { router: Some(router.name.to_string()), ..explained }))
+}
+
+impl Request {
+    pub fn explain(
+        &self,
+        config: &Config,
+        services: &Services,
+        locator: &Locator,
+        table: &Table,
+    ) -> Result<Explained, UrlError> {
+        let url: Url = self.url.parse()?;
+        let target = url.target(services)?;
+        let client = self.client.map(|client| client.to_canonical());
+        let (region, rule) = match client.map(|client| locator.explain(client)) {
+            Some(located) => (located.region, located.to_string()),
+            None => (config.routing.default_region, "the default, as no client was given".into()),
+        };
+        let address = client.unwrap_or(Ipv4Addr::LOCALHOST.into());
+
+        let object = services.key_id(target.service, &target.key);
+        let name = match (self.via, services.steered(&target, object)) {
+            (Some(Via::Redirect), _) | (None, Steered::Object(_)) => None,
+            (_, Steered::Name(name)) => Some(name),
+            (Some(Via::Dns), Steered::Object(_)) => Some(services.name_id(target.service, None)),
+        };
+        let service = config[target.service].name.to_string();
+        let (via, key, channel) = match name {
+            None => (Via::Redirect, format!("{service}{}", target.key), Channel::Redirect),
+            Some(name) => {
+                let has_ipv6 =
+                    config.edges.iter().flat_map(|edge| &edge.addresses).any(IpAddr::is_ipv6);
+                let channel =
+                    if address.is_ipv6() && has_ipv6 { Channel::Aaaa } else { Channel::A };
+                (Via::Dns, services.name_of(target.service, name), channel)
+            }
+        };
+        let ranking = table.explain(Query { key: name.unwrap_or(object), region, channel });
+
+        let taken = ranking
+            .edges
+            .iter()
+            .find(|edge| edge.verdict == Verdict::Taken && via == Via::Redirect);
+        let peer = Peer { address, tls: url.scheme == "https://" };
+        let edge = taken.and_then(|taken| config.edge_named(&taken.edge));
+        let location =
+            edge.map(|edge| redirect::location(config, edge, &target, peer, &url.path_and_query));
+        let region = config.regions.get(region.index()).map(|region| region.name.to_string());
+        Ok(Explained { router: None, service, via, key, client, region, rule, location, ranking })
+    }
+}

@@ -1,0 +1,140 @@
+//! The operator's operations, as JSON: on the admin listener, and on the peer port for the commands.
+
+pub mod drain;
+pub mod explain;
+pub mod prefetch;
+pub mod purge;
+pub mod status;
+mod urls;
+
+use std::fmt::Display;
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{DefaultBodyLimit, FromRequest, Query, Request, State};
+use axum::middleware::{Next, from_fn_with_state};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
+use http::{Method, StatusCode};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::Router;
+use crate::routing::url::UrlError;
+use crate::text;
+
+/// On the peer port. Answers with the router's name.
+pub const NAME_PATH: &str = "/v1/name";
+const MAX_BODY_BYTES: usize = 16 << 20;
+
+type Routes = axum::Router<Arc<Router>>;
+
+pub(super) fn for_admin(router: &Arc<Router>) -> axum::Router {
+    let guarded = changes().route_layer(from_fn_with_state(router.clone(), require_token));
+    reads().merge(guarded).with_state(router.clone())
+}
+
+/// Mutual TLS has already shown that the caller holds the secret, from which the token derives.
+pub(super) fn for_peers(router: &Arc<Router>) -> axum::Router {
+    let name = post(Json(router.name.to_string()));
+    reads().merge(changes()).route(NAME_PATH, name).with_state(router.clone())
+}
+
+fn reads() -> Routes {
+    Routes::new()
+        .route(status::PATH, get(status::answer).post(status::answer))
+        .route("/api/traffic", get(status::traffic))
+        .route(explain::PATH, get(explain::answer).post(explain::answer))
+        .route("/api/shard", get(urls::shard).post(urls::shard))
+}
+
+fn changes() -> Routes {
+    Routes::new()
+        .route(drain::DRAIN_PATH, post(drain::drain))
+        .route(drain::UNDRAIN_PATH, post(drain::undrain))
+        .route(purge::PATH, post(purge::answer))
+        .route(prefetch::PATH, post(prefetch::answer))
+        .route("/api/sign", post(urls::sign))
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+}
+
+async fn require_token(
+    State(router): State<Arc<Router>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let offered =
+        request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+    let is_valid = |(scheme, token): (&str, &str)| {
+        scheme.eq_ignore_ascii_case("bearer") && router.base.identity.is_admin_token(token.trim())
+    };
+    if offered.is_some_and(is_valid) {
+        return next.run(request).await;
+    }
+    let refusal = Refusal::new(
+        StatusCode::UNAUTHORIZED,
+        "send `Authorization: Bearer` with what `waypost token` prints",
+    );
+    ([(WWW_AUTHENTICATE, "Bearer")], refusal).into_response()
+}
+
+/// A GET's query, or another method's JSON body whatever type it claims: `curl -d` claims a form.
+struct Input<T>(T);
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Input<T> {
+    type Rejection = Refusal;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self, Refusal> {
+        if matches!(*request.method(), Method::GET | Method::HEAD) {
+            let query = Query::try_from_uri(request.uri());
+            return query
+                .map(|query| Self(query.0))
+                .map_err(|error| Refusal::bad(error.body_text()));
+        }
+        let body = Bytes::from_request(request, state).await;
+        let body = body.map_err(|error| Refusal::new(error.status(), error.body_text()))?;
+        let body = text::normalize(body.into()).map_err(Refusal::bad)?;
+        serde_json::from_slice(&body)
+            .map(Self)
+            .map_err(|error| Refusal::bad(format!("the body is not the JSON expected: {error}")))
+    }
+}
+
+/// The body of every error.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Refusal {
+    #[serde(skip)]
+    status: StatusCode,
+    pub error: String,
+}
+
+impl Refusal {
+    fn new(status: StatusCode, error: impl Display) -> Self {
+        Self { status, error: format!("{error:#}") }
+    }
+
+    fn bad(error: impl Display) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, error)
+    }
+
+    fn unknown(kind: &str, name: &str) -> Self {
+        Self::new(
+            StatusCode::NOT_FOUND,
+            format!("this router's config has no {kind} named {name:?}"),
+        )
+    }
+}
+
+impl From<UrlError> for Refusal {
+    fn from(error: UrlError) -> Self {
+        Self::bad(error)
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        (self.status, Json(self)).into_response()
+    }
+}

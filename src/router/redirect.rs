@@ -1,0 +1,200 @@
+//! The HTTP side of a router: sends each request to an edge with a redirect.
+
+use std::future::ready;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use http::header::{
+    ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS, ACCESS_CONTROL_ALLOW_ORIGIN,
+    ACCESS_CONTROL_MAX_AGE, ACCESS_CONTROL_REQUEST_HEADERS, ACCESS_CONTROL_REQUEST_METHOD,
+    CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, LOCATION, RETRY_AFTER,
+};
+use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use prometheus::{Histogram, HistogramOpts, IntCounter, Registry};
+
+use super::snapshot::{Loaded, Snapshot};
+use crate::config::{Config, EdgeId};
+use crate::node::http::{Handler, Peer};
+use crate::node::{forwarded, metrics};
+use crate::routing::signing::Refusal;
+use crate::routing::target::{Addressed, Target};
+use crate::routing::{Channel, Query};
+
+const FORMAT: HeaderName = HeaderName::from_static("x-waypost-format");
+const MAX_RANKED: usize = 8;
+const CODES: [StatusCode; 7] = [
+    StatusCode::FOUND,
+    StatusCode::TEMPORARY_REDIRECT,
+    StatusCode::OK,
+    StatusCode::NO_CONTENT,
+    StatusCode::FORBIDDEN,
+    StatusCode::NOT_FOUND,
+    StatusCode::SERVICE_UNAVAILABLE,
+];
+
+#[derive(Clone)]
+pub struct Redirect(Arc<Shared>);
+
+struct Shared {
+    snapshot: Arc<ArcSwap<Snapshot>>,
+    /// In the order of `CODES`.
+    responses: [IntCounter; CODES.len()],
+    seconds: Histogram,
+}
+
+enum Answer {
+    Go(HeaderValue),
+    Ranked(Vec<String>),
+    /// Browsers follow no redirect of a preflight, so the router answers it.
+    Preflight {
+        method: HeaderValue,
+        headers: Option<HeaderValue>,
+    },
+    Refused(Refusal),
+    NoService,
+    NoEdge,
+}
+
+impl Redirect {
+    pub fn new(snapshot: Arc<ArcSwap<Snapshot>>, registry: &Registry) -> prometheus::Result<Self> {
+        let help = "HTTP requests that this router answered, by status.";
+        let responses =
+            metrics::counters(registry, "waypost_redirect_responses_total", help, &["code"])?;
+        let seconds =
+            HistogramOpts::new("waypost_redirect_duration_seconds", "Time to work out a redirect.")
+                .buckets(prometheus::exponential_buckets(1e-6, 4.0, 8)?);
+        Ok(Self(Arc::new(Shared {
+            snapshot,
+            responses: CODES.map(|code| responses.with_label_values(&[code.as_str()])),
+            seconds: metrics::register(registry, Histogram::with_opts(seconds)?)?,
+        })))
+    }
+}
+
+impl Handler for Redirect {
+    type Body = Full<Bytes>;
+
+    fn handle(
+        &self,
+        request: Request<Incoming>,
+        peer: Peer,
+    ) -> impl Future<Output = Response<Self::Body>> + use<> {
+        let start = Instant::now();
+        let answer = answer(&self.0.snapshot.load(), &request, peer);
+        let response = answer.into_response(request);
+        if let Some(at) = CODES.iter().position(|&code| code == response.status()) {
+            self.0.responses[at].inc();
+        }
+        self.0.seconds.observe(start.elapsed().as_secs_f64());
+        ready(response)
+    }
+}
+
+fn answer<B>(snapshot: &Snapshot, request: &Request<B>, peer: Peer) -> Answer {
+    let Loaded { config, services, locator, .. } = &**snapshot;
+    let headers = request.headers();
+    let Some(target) = services.of_request(request) else { return Answer::NoService };
+    if request.method() == Method::OPTIONS
+        && let Some(method) = headers.get(ACCESS_CONTROL_REQUEST_METHOD).cloned()
+    {
+        return Answer::Preflight {
+            method,
+            headers: headers.get(ACCESS_CONTROL_REQUEST_HEADERS).cloned(),
+        };
+    }
+    if let Err(refusal) = services.admit(&target, SystemTime::now) {
+        return Answer::Refused(refusal);
+    }
+
+    let client = forwarded::client(peer, headers, &config.routing.trusted_proxies);
+    let key = services.key_id(target.service, &target.key);
+    let query = Query { region: locator.region(client.address), key, channel: Channel::Redirect };
+    let text = || format!("{}{}", config[target.service].name, target.key);
+    let decision = snapshot.decide(target.service, query, text);
+    let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
+    let url = |edge| location(config, edge, &target, client, path);
+    let Some(&first) = decision.edges().first() else { return Answer::NoEdge };
+    if headers.get(FORMAT).is_some_and(|format| format.as_bytes().eq_ignore_ascii_case(b"json")) {
+        return Answer::Ranked(
+            snapshot.table.ranked(query, &decision).take(MAX_RANKED).map(url).collect(),
+        );
+    }
+    HeaderValue::try_from(url(first)).map_or(Answer::NoService, Answer::Go)
+}
+
+/// `path` is the request's own path and query.
+pub fn location(
+    config: &Config,
+    edge: EdgeId,
+    target: &Target,
+    client: Peer,
+    path: &str,
+) -> String {
+    let edge = &config[edge];
+    let (scheme, port, usual_port) = match client.tls {
+        true => ("https://", edge.ports.https, 443),
+        false => ("http://", edge.ports.http, 80),
+    };
+    if target.addressed == Addressed::ByPath {
+        let same_family = |address: &&IpAddr| address.is_ipv4() == client.address.is_ipv4();
+        let address = edge.addresses.iter().find(same_family).unwrap_or(&edge.addresses[0]);
+        return format!("{scheme}{}{path}", SocketAddr::new(*address, port));
+    }
+    let mut digits = itoa::Buffer::new();
+    let (colon, port) = if port == usual_port { ("", "") } else { (":", digits.format(port)) };
+    [scheme, &edge.name, ".", &config[target.service].name, ".", &config.zone, colon, port, path]
+        .concat()
+}
+
+impl Answer {
+    fn into_response<B>(self, request: Request<B>) -> Response<Full<Bytes>> {
+        let (request, _) = request.into_parts();
+        // The request's table of headers saves allocating one.
+        let mut headers = request.headers;
+        headers.clear();
+        let mut set = |name, value| drop(headers.insert(name, value));
+        set(CACHE_CONTROL, const { HeaderValue::from_static("no-store") });
+        set(ACCESS_CONTROL_ALLOW_ORIGIN, const { HeaderValue::from_static("*") });
+        let (status, body) = match self {
+            Self::Go(location) => {
+                set(LOCATION, location);
+                set(CONTENT_LENGTH, const { HeaderValue::from_static("0") });
+                let is_read = matches!(request.method, Method::GET | Method::HEAD);
+                (
+                    if is_read { StatusCode::FOUND } else { StatusCode::TEMPORARY_REDIRECT },
+                    Bytes::new(),
+                )
+            }
+            Self::Ranked(urls) => {
+                set(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+                (StatusCode::OK, format!("{}\n", serde_json::json!({ "urls": urls })).into())
+            }
+            Self::Preflight { method, headers } => {
+                set(ACCESS_CONTROL_ALLOW_METHODS, method);
+                headers.into_iter().for_each(|names| set(ACCESS_CONTROL_ALLOW_HEADERS, names));
+                set(ACCESS_CONTROL_MAX_AGE, HeaderValue::from_static("86400"));
+                (StatusCode::NO_CONTENT, Bytes::new())
+            }
+            Self::Refused(refusal) => (StatusCode::FORBIDDEN, format!("{refusal}\n").into()),
+            Self::NoService => (StatusCode::NOT_FOUND, "no service here has this name\n".into()),
+            Self::NoEdge => {
+                set(RETRY_AFTER, HeaderValue::from_static("5"));
+                (
+                    StatusCode::SERVICE_UNAVAILABLE,
+                    "there is no edge to offer: all are drained, or none is configured\n".into(),
+                )
+            }
+        };
+        if status.as_u16() >= 400 {
+            set(CONTENT_TYPE, HeaderValue::from_static("text/plain"));
+        }
+        let mut response = Response::new(Full::new(body));
+        (*response.status_mut(), *response.headers_mut()) = (status, headers);
+        response
+    }
+}

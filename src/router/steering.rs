@@ -1,0 +1,313 @@
+//! What a router knows of the fleet, and the snapshots that it makes from that.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Instant;
+
+use arc_swap::ArcSwap;
+use prometheus::Registry;
+use tokio::sync::watch;
+
+use super::acme::Challenge;
+use super::api::status::{EdgeStatus, HotKey, NodeStatus, Status};
+use super::drains::Drains;
+use super::gossip::{Challenges, Gossip};
+use super::health::{Finding, Health, State};
+use super::metrics::Decisions;
+use super::snapshot::{Loaded, Snapshot};
+use super::traffic::{History, HitRatio, Sample};
+use super::unix_millis;
+use crate::config::{Config, EdgeId, Name, Node, Probe};
+use crate::fleet::report::Report;
+use crate::routing::{self, Controller};
+
+const HOT_KEYS_SHOWN: usize = 20;
+
+pub struct Steering {
+    own_name: Name,
+    loaded: Arc<Loaded>,
+    decisions: Arc<Decisions>,
+    controller: Controller,
+    /// Has every edge and router of the config, this one included.
+    members: HashMap<String, Member>,
+    drains: Drains,
+    history: History,
+    snapshot: Arc<ArcSwap<Snapshot>>,
+    unavailable: watch::Sender<BTreeSet<String>>,
+}
+
+struct Member {
+    health: Health,
+    /// Of an edge.
+    edge: Option<EdgeId>,
+    hit_ratio: HitRatio,
+    /// Of a router.
+    challenges: Challenges,
+}
+
+impl Steering {
+    pub fn new(
+        own_name: Name,
+        loaded: Loaded,
+        drains: Drains,
+        registry: &Registry,
+        now: Instant,
+    ) -> anyhow::Result<Self> {
+        let loaded = Arc::new(loaded);
+        let decisions = Arc::new(Decisions::new(loaded.config.clone(), registry)?);
+        let mut controller = Controller::new(&loaded.config, now)?;
+        let first = Snapshot {
+            loaded: loaded.clone(),
+            table: controller.tick(now, |_| routing::State::Up),
+            decisions: decisions.clone(),
+            routers_offered: Vec::new(),
+            challenges: Vec::new(),
+        };
+        let mut steering = Self {
+            members: members(&loaded.config, HashMap::new(), now),
+            snapshot: Arc::new(ArcSwap::from_pointee(first)),
+            unavailable: watch::Sender::default(),
+            history: History::default(),
+            own_name,
+            loaded,
+            decisions,
+            controller,
+            drains,
+        };
+        steering.set_challenges(Vec::new(), now);
+        Ok(steering)
+    }
+
+    pub fn snapshot(&self) -> Arc<ArcSwap<Snapshot>> {
+        self.snapshot.clone()
+    }
+
+    /// The edges that are not up, or are drained.
+    pub fn unavailable(&self) -> watch::Receiver<BTreeSet<String>> {
+        self.unavailable.subscribe()
+    }
+
+    /// Changes all or nothing. Returns what it replaced.
+    pub fn reload(&mut self, loaded: Loaded, now: Instant) -> anyhow::Result<Arc<Loaded>> {
+        self.controller.reload(&loaded.config, now)?;
+        self.decisions = Arc::new(self.decisions.reloaded(loaded.config.clone()));
+        self.members = members(&loaded.config, std::mem::take(&mut self.members), now);
+        let old = std::mem::replace(&mut self.loaded, Arc::new(loaded));
+        self.publish(now);
+        Ok(old)
+    }
+
+    /// Takes effect with the next snapshot.
+    pub fn observe(&mut self, node: &str, finding: Finding, now: Instant) {
+        let Some(Member { health, challenges, .. }) = self.members.get_mut(node) else { return };
+        if !health.observe(finding, now) {
+            return;
+        }
+        match health.state() {
+            State::Up => tracing::info!("{node} is up"),
+            State::Leaving => tracing::info!("{node} is leaving"),
+            State::Down => {
+                *challenges = Challenges::default();
+                tracing::warn!(cause = health.fault(), "{node} is down");
+            }
+        }
+    }
+
+    pub fn take_report(&mut self, node: &str, report: Report, now: Instant) {
+        if let Some(Member { edge: Some(edge), hit_ratio, .. }) = self.members.get_mut(node) {
+            hit_ratio.update(report.hits, report.misses, now);
+            self.controller.report(*edge, report.usage, now);
+        }
+    }
+
+    pub fn leave(&mut self, now: Instant) {
+        self.observe(&self.own_name.clone(), Finding::Leaving, now);
+        self.publish(now);
+    }
+
+    pub fn drains(&self) -> &Drains {
+        &self.drains
+    }
+
+    /// Returns all the drains if any changed.
+    pub fn merge_drains(&mut self, news: &Drains, now: Instant) -> Option<Drains> {
+        let merged = self.drains.merged(news)?;
+        for node in self.members.keys().filter(|node| merged.has(node) != self.drains.has(node)) {
+            tracing::info!("{node} is {}", if merged.has(node) { "drained" } else { "undrained" });
+        }
+        self.drains = merged.clone();
+        self.publish(now);
+        Some(merged)
+    }
+
+    /// Whether this is the first router of the config that is up.
+    pub fn leads(&self) -> bool {
+        let mut routers = self.loaded.config.routers.iter();
+        routers
+            .find(|router| self.state(router) == State::Up)
+            .is_some_and(|first| first.name == self.own_name)
+    }
+
+    pub fn set_challenges(&mut self, open: Vec<Challenge>, now: Instant) {
+        if let Some(Member { challenges, .. }) = self.members.get_mut(self.own_name.as_str()) {
+            *challenges = Challenges { version: unix_millis().max(challenges.version + 1), open };
+        }
+        self.publish(now);
+    }
+
+    /// Totals are large, so only one half of an exchange has them.
+    pub fn gossip(&self, with_totals: bool) -> Gossip {
+        let own = &self.members[self.own_name.as_str()];
+        Gossip {
+            name: self.own_name.to_string(),
+            leaving: own.health.state() == State::Leaving,
+            drains: self.drains.clone(),
+            challenges: own.challenges.clone(),
+            totals: with_totals.then(|| self.controller.totals()),
+        }
+    }
+
+    /// All but its drains, which must be stored too.
+    pub fn hear(&mut self, Gossip { name, leaving, challenges, totals, .. }: Gossip, now: Instant) {
+        let is_other_router =
+            |member: &&mut Member| member.edge.is_none() && *name != *self.own_name;
+        let Some(other) = self.members.get_mut(&name).filter(is_other_router) else { return };
+        if let Some(totals) = totals {
+            self.controller.hear(&name, totals, now);
+        }
+        if challenges.version > other.challenges.version {
+            other.challenges = challenges;
+            self.publish(now);
+        }
+        if leaving {
+            self.observe(&name, Finding::Leaving, now);
+        }
+    }
+
+    /// Makes the next snapshot.
+    pub fn publish(&mut self, now: Instant) {
+        let config = self.loaded.config.clone();
+        let states: Vec<_> = config.edges.iter().map(|edge| self.standing(edge)).collect();
+        let routers: Vec<_> = config.routers.iter().map(|router| self.standing(router)).collect();
+        let best = routers.iter().min();
+        let mut challenges = Vec::new();
+        let open = config
+            .routers
+            .iter()
+            .flat_map(|router| &self.members[router.name.as_str()].challenges.open);
+        for Challenge { service, value } in open {
+            if let Some(id) =
+                config.zone.labels_below(service).and_then(|name| config.service_named(name))
+            {
+                challenges.resize(config.services.len(), Vec::new());
+                challenges[id.index()].push(value.clone());
+            }
+        }
+        self.snapshot.store(Arc::new(Snapshot {
+            loaded: self.loaded.clone(),
+            table: self.controller.tick(now, |edge| states[edge.index()]),
+            decisions: self.decisions.clone(),
+            routers_offered: routers.iter().map(|state| Some(state) == best).collect(),
+            challenges,
+        }));
+
+        let out = config.edges.iter().zip(states).filter(|(_, state)| *state != routing::State::Up);
+        let out: BTreeSet<_> = out.map(|(edge, _)| edge.name.to_string()).collect();
+        self.unavailable.send_if_modified(|known| std::mem::replace(known, out) != *known);
+        if self.history.is_due(now) {
+            self.history.record(self.sample(), now);
+        }
+    }
+
+    pub fn traffic(&self) -> Vec<Sample> {
+        self.history.samples()
+    }
+
+    pub fn status(&self, now: Instant) -> Status {
+        let config = &self.loaded.config;
+        let node = |node: &Node| {
+            let health = &self.members[node.name.as_str()].health;
+            NodeStatus {
+                name: node.name.to_string(),
+                addresses: node.addresses.clone(),
+                state: health.state(),
+                state_seconds: now.saturating_duration_since(health.since()).as_secs(),
+                cause: health.fault().map(Into::into),
+                drained: self.drains.has(&node.name),
+            }
+        };
+        let edge = |id: EdgeId| {
+            let (edge, load) = (&config[id], self.controller.load(id));
+            EdgeStatus {
+                node: node(edge),
+                region: config[edge.region].name.to_string(),
+                foreign: !edge.is_waypost(),
+                load: load.fraction,
+                requests_per_second: load.traffic.requests,
+                bytes_per_second: load.traffic.bytes,
+                hit_ratio: self.members[edge.name.as_str()].hit_ratio.get(),
+            }
+        };
+        Status {
+            router: self.own_name.to_string(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            zone: config.zone.to_string(),
+            services: config.services.iter().map(|service| service.name.to_string()).collect(),
+            regions: config.regions.iter().map(|region| region.name.to_string()).collect(),
+            routers: config.routers.iter().map(|router| node(router)).collect(),
+            edges: config.edge_ids().map(edge).collect(),
+            hot_keys: self
+                .controller
+                .hot_keys(HOT_KEYS_SHOWN)
+                .into_iter()
+                .map(|hot| HotKey::new(hot, config))
+                .collect(),
+        }
+    }
+
+    fn state(&self, node: &Node) -> State {
+        self.members[node.name.as_str()].health.state()
+    }
+
+    fn standing(&self, node: &Node) -> routing::State {
+        match self.state(node) {
+            _ if self.drains.has(&node.name) => routing::State::Drained,
+            State::Up => routing::State::Up,
+            State::Leaving => routing::State::Leaving,
+            State::Down => routing::State::Down,
+        }
+    }
+
+    fn sample(&self) -> Sample {
+        let config = &self.loaded.config;
+        let (mut requests_per_second, mut bytes_per_second) = (BTreeMap::new(), 0.0);
+        for id in config.edge_ids() {
+            let traffic = self.controller.load(id).traffic;
+            *requests_per_second.entry(config[config[id].region].name.to_string()).or_default() +=
+                traffic.requests;
+            bytes_per_second += traffic.bytes;
+        }
+        Sample { unix_millis: unix_millis(), requests_per_second, bytes_per_second }
+    }
+}
+
+/// Keeps what is `known` of the nodes that stay.
+fn members(
+    config: &Config,
+    mut known: HashMap<String, Member>,
+    now: Instant,
+) -> HashMap<String, Member> {
+    let edges = config.edge_ids().map(|id| (&config[id].name, Some(id)));
+    let member = |(name, edge): (&Name, Option<EdgeId>)| {
+        // No probe would ever bring such an edge back.
+        let is_probed = edge.is_none_or(|id| config[id].probe != Probe::None);
+        let member = known.remove(name.as_str()).filter(|_| is_probed).unwrap_or_else(|| Member {
+            health: Health::new(now),
+            edge,
+            hit_ratio: HitRatio::default(),
+            challenges: Challenges::default(),
+        });
+        (name.to_string(), Member { edge, ..member })
+    };
+    edges.chain(config.routers.iter().map(|router| (&router.name, None))).map(member).collect()
+}

@@ -5,6 +5,9 @@
 
 pub mod placement;
 
+#[doc(hidden)]
+pub use cli::main;
+
 mod caching;
 mod cli;
 mod config;

@@ -1,3 +1,5 @@
 //! The `waypost` command.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    waypost::main()
+}

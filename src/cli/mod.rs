@@ -1,1 +1,147 @@
-//! The commands.
+//! The commands, the demo, and their output.
+
+mod check;
+mod demo;
+mod explain;
+mod init;
+mod input;
+mod operate;
+mod output;
+mod prefetch;
+mod purge;
+mod routers;
+mod serve;
+mod status;
+mod urls;
+
+use std::io::ErrorKind;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::config::Config;
+
+/// A self-hosted CDN in one binary and one config file.
+#[derive(Parser)]
+#[command(
+    name = "waypost",
+    version,
+    max_term_width = 100,
+    after_help = "\
+Start with `waypost demo`, then `waypost init`.
+
+Exit codes: 0 done, 1 failed, 2 wrong usage, 3 done but for some nodes or URLs."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Demo(demo::Args),
+    Init(init::Args),
+    Check(check::Args),
+    /// Run a router: the zone's name server, and the HTTP redirect
+    #[command(after_help = serve::ROUTER_HELP)]
+    Router(serve::Args),
+    /// Run an edge cache
+    #[command(after_help = serve::EDGE_HELP)]
+    Edge(serve::Args),
+    Status(status::Args),
+    Explain(explain::Args),
+    /// Take an edge or router out of service, on every router
+    #[command(after_help = "Example:\n  waypost drain fra1")]
+    Drain(operate::DrainArgs),
+    /// Put a drained edge or router back in service
+    #[command(after_help = "Example:\n  waypost undrain fra1")]
+    Undrain(operate::DrainArgs),
+    Purge(purge::Args),
+    Prefetch(prefetch::Args),
+    Shard(urls::ShardArgs),
+    Sign(urls::SignArgs),
+    Token(operate::TokenArgs),
+    /// Print a completion script for a shell
+    #[command(after_help = "Example:\n  waypost completions bash > /etc/bash_completion.d/waypost")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+#[derive(clap::Args)]
+struct ConfigFile {
+    /// The config file
+    #[arg(short, long, value_name = "FILE", env = "WAYPOST_CONFIG", default_value = "cdn.toml")]
+    config: PathBuf,
+}
+
+impl ConfigFile {
+    fn load(&self) -> anyhow::Result<Config> {
+        Ok(Config::load(&self.config)?)
+    }
+}
+
+/// How far a command that did not fail got.
+#[derive(Clone, Copy, PartialEq)]
+enum Done {
+    Wholly,
+    /// A node was out of reach or unwell, or some of the URLs failed.
+    Partly,
+}
+
+impl Done {
+    fn wholly_if(all_well: bool) -> Self {
+        if all_well { Self::Wholly } else { Self::Partly }
+    }
+}
+
+/// Runs the `waypost` command with this process's arguments.
+pub fn main() -> ExitCode {
+    match run(Cli::parse().command) {
+        Ok(Done::Wholly) => ExitCode::SUCCESS,
+        Ok(Done::Partly) => ExitCode::from(3),
+        Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command) -> anyhow::Result<Done> {
+    match command {
+        Command::Demo(args) => demo::run(args)?,
+        Command::Init(args) => init::run(args)?,
+        Command::Check(args) => check::run(args)?,
+        Command::Router(args) => serve::router(args)?,
+        Command::Edge(args) => serve::edge(args)?,
+        Command::Status(args) => return block_on(status::run(args)),
+        Command::Explain(args) => block_on(explain::run(args))?,
+        Command::Drain(args) => return block_on(operate::drain(args, true)),
+        Command::Undrain(args) => return block_on(operate::drain(args, false)),
+        Command::Purge(args) => return block_on(purge::run(args)),
+        Command::Prefetch(args) => return block_on(prefetch::run(args)),
+        Command::Shard(args) => urls::shard(args)?,
+        Command::Sign(args) => urls::sign(args)?,
+        Command::Token(args) => operate::token(args)?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "waypost", &mut script);
+            output::print(String::from_utf8_lossy(&script).trim_end())?;
+        }
+    }
+    Ok(Done::Wholly)
+}
+
+fn block_on<T>(command: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
+}
+
+/// As when the output goes to `head`.
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|error| error.kind() == ErrorKind::BrokenPipe)
+}

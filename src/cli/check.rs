@@ -1,0 +1,102 @@
+//! `waypost check`.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::UNIX_EPOCH;
+
+use serde::Serialize;
+
+use super::ConfigFile;
+use super::output::Format;
+use crate::config::{Config, Name};
+use crate::fleet::Secret;
+use crate::node::certificates;
+use crate::router::snapshot::Loaded;
+use crate::routing::Table;
+
+/// Check the config and the files it names, and print the records for the parent zone
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  waypost check -c /etc/waypost/cdn.toml && systemctl reload waypost-router@ns1"
+)]
+pub struct Args {
+    #[command(flatten)]
+    file: ConfigFile,
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(Serialize)]
+struct Checked {
+    /// NS and glue records, as lines of a zone file.
+    delegation: Vec<String>,
+    /// What each name of the customer's own needs for its certificate.
+    acme_aliases: Vec<String>,
+    warnings: Vec<String>,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let config = Arc::new(args.file.load()?);
+    let loaded = Loaded::read(config.clone())?;
+    Table::new(&config)?;
+    let mut warnings = loaded.warnings();
+    match Secret::load_for_node(&config) {
+        Ok(_) => {}
+        // The nodes may be given it through their environment.
+        Err(error) if !config.secret_file.as_ref().is_some_and(|file| file.exists()) => {
+            warnings.push(format!("{error:#}"))
+        }
+        Err(error) => return Err(error),
+    }
+    let now = UNIX_EPOCH.elapsed()?.as_secs() as i64;
+    for expired in
+        certificates::read_files(&config)?.files.iter().filter(|held| held.not_after < now)
+    {
+        warnings.push(format!(
+            "the certificate for {} has expired; replace it",
+            expired.names.join(", ")
+        ));
+    }
+    warnings.extend(shared_ports(&config));
+
+    let aliases = config.acme_subjects().filter(|subject| subject.name != subject.service);
+    let aliases = aliases
+        .map(|own| format!("_acme-challenge.{}. CNAME _acme-challenge.{}.", own.name, own.service));
+    let checked = Checked {
+        delegation: loaded.authority.delegation(),
+        acme_aliases: aliases.collect(),
+        warnings,
+    };
+    args.format.print(&checked, |checked| {
+        checked.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+        let mut text = format!("{} is valid.\n", config.path.display());
+        let lists = [
+            ("Add to the parent zone", &checked.delegation),
+            ("Add to your own zones, for certificates", &checked.acme_aliases),
+        ];
+        for (heading, lines) in lists.iter().filter(|(_, lines)| !lines.is_empty()) {
+            text += &format!("\n{heading}:\n{}\n", lines.join("\n"));
+        }
+        text
+    })
+}
+
+/// Two nodes may share a machine, but not a port.
+fn shared_ports(config: &Config) -> Vec<String> {
+    let edges = config.edges.iter().filter(|edge| edge.is_waypost()).map(|edge| &edge.node);
+    let mut taken: HashMap<SocketAddr, &Name> = HashMap::new();
+    let mut warnings = Vec::new();
+    for node in config.routers.iter().map(|router| &router.node).chain(edges) {
+        let ports =
+            [("http", node.ports.http), ("peer", node.ports.peer), ("https", node.ports.https)];
+        for &(key, port) in &ports[..if config.tls.is_some() { 3 } else { 2 }] {
+            let address = SocketAddr::new(node.addresses[0], port);
+            if let Some(other) = taken.insert(address, &node.name) {
+                let name = &node.name;
+                warnings.push(format!("{other} and {name} both use {address}; give one another address, or its own `ports.{key}`"));
+            }
+        }
+    }
+    warnings
+}

@@ -1,0 +1,81 @@
+//! `waypost status`.
+
+use std::time::Duration;
+
+use indicatif::{DecimalBytes, HumanDuration};
+
+use super::Done;
+use super::output::{Format, percent, table};
+use super::routers::{CALL_TIMEOUT, Fleet};
+use crate::router::api::status::{EdgeStatus, NodeStatus, PATH, Status};
+use crate::router::health::State;
+
+/// Show every node's health, load and hit ratio
+#[derive(clap::Args)]
+#[command(after_help = "\
+Exits with 3 if a node that is not drained is down.
+
+Examples:
+  waypost status
+  waypost status --router ns2 --json")]
+pub struct Args {
+    #[command(flatten)]
+    fleet: Fleet,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<Done> {
+    let config = args.fleet.file.load()?;
+    let status: Status = args.fleet.contact(&config).await?.call(PATH, &(), CALL_TIMEOUT).await?;
+    args.format.print(&status, describe)?;
+    Ok(Done::wholly_if(nodes(&status).all(|node| node.drained || node.state != State::Down)))
+}
+
+fn nodes(status: &Status) -> impl Iterator<Item = &NodeStatus> {
+    status.routers.iter().chain(status.edges.iter().map(|edge| &edge.node))
+}
+
+fn describe(status: &Status) -> String {
+    let router =
+        |node: &NodeStatus| [node.name.clone(), node.addresses[0].to_string(), health(node)];
+    let edge = |edge: &EdgeStatus| {
+        [
+            edge.node.name.clone(),
+            edge.region.clone(),
+            health(&edge.node),
+            percent(edge.load),
+            format!("{:.0}", edge.requests_per_second),
+            DecimalBytes(edge.bytes_per_second as u64).to_string(),
+            percent(edge.hit_ratio),
+        ]
+    };
+    let mut text = format!(
+        "{}, as {} sees it\n\n{}\n{}\n",
+        status.zone,
+        status.router,
+        table(["ROUTER", "ADDRESS", "HEALTH"], status.routers.iter().map(router)),
+        table(
+            ["EDGE", "REGION", "HEALTH", "LOAD", "REQUESTS/S", "SENT/S", "HITS"],
+            status.edges.iter().map(edge)
+        ),
+    );
+    for node in nodes(status) {
+        let time = HumanDuration(Duration::from_secs(node.state_seconds));
+        text.extend(
+            node.cause
+                .iter()
+                .map(|cause| format!("{} has been down for {time}: {cause}\n", node.name)),
+        );
+    }
+    text
+}
+
+fn health(node: &NodeStatus) -> String {
+    let state = match node.state {
+        State::Up => "up",
+        State::Leaving => "leaving",
+        State::Down => "down",
+    };
+    format!("{state}{}", if node.drained { ", drained" } else { "" })
+}

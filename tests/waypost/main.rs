@@ -1,9 +1,12 @@
 //! Tests that drive the real binary, on loopback.
 
 mod cache;
+mod commands;
 mod dns;
+mod https;
 mod peers;
 mod purge;
+mod router;
 mod simulate;
 mod store;
 mod support;

@@ -216,4 +216,4 @@ fn wire<'n>(bytes: &'n [u8], starts: &[u32], node: Node) -> &'n [u8] {
 }
 
 #[cfg(test)]
-pub mod tests;
+mod tests;

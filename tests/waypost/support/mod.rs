@@ -2,10 +2,12 @@
 
 mod cdn;
 mod client;
+pub mod dns;
 mod metrics;
 mod network;
 mod origin;
 mod process;
+mod resolver;
 
 use std::time::{Duration, Instant};
 
@@ -16,6 +18,7 @@ pub use network::Network;
 pub use nix::sys::signal::Signal;
 pub use origin::{Origin, noise, reply};
 pub use process::{Output, Process, run, waypost};
+pub use resolver::Resolver;
 
 /// Far above what anything needs, so that only a fault reaches it, even on a busy machine.
 pub const PATIENCE: Duration = Duration::from_secs(60);

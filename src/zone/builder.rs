@@ -7,7 +7,7 @@ use super::file::lexer::Lexer;
 use super::{APEX, Error, Fault, Name, Names, Node, Position, Record, RecordSet, Type, Zone};
 use super::{fault, rdata};
 
-const MAX_RECORDS: usize = 20_000_000;
+pub(super) const MAX_RECORDS: usize = 20_000_000;
 /// Of names and data together. It keeps offsets within 32 bits.
 const MAX_BYTES: usize = 2 << 30;
 /// A set must fit one TCP message, with room for the question and the OPT record.

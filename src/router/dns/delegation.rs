@@ -73,10 +73,21 @@ impl Authority {
     fn doubt(&self, set: RecordSet<'_>) -> Option<String> {
         let (origin, owner, kind) = (self.zone.origin(), set.owner(), set.kind());
         let doubled = origin.moved(&Name::ROOT, origin).filter(|doubled| doubled != origin);
-        let mut names = set.targets().chain([owner.clone()]);
-        if let Some(name) = doubled.and_then(|doubled| names.find(|name| name.is_within(&doubled)))
+        let names = || set.targets().chain([owner.clone()]);
+        if let Some(name) =
+            doubled.and_then(|doubled| names().find(|name| name.is_within(&doubled)))
         {
             return Some(format!("{name} has the zone's name twice; is a final dot missing?"));
+        }
+        let is_foreign = |name: &Name| !name.labels().all(<[u8]>::is_ascii);
+        // Service discovery (RFC 6763) is the one use of DNS with names in UTF-8.
+        if !matches!(kind, Type::PTR | Type::SRV | Type::TXT)
+            && let Some(name) = names().find(is_foreign)
+        {
+            return Some(format!(
+                "{name} is not ASCII, so no client will ask for it; write its xn-- form, or \
+                 remove the invisible character"
+            ));
         }
         if kind == Type::DNSKEY && owner == *origin {
             let advice = "answers carry no signatures; remove the zone's DS record from its parent";

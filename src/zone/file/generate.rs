@@ -1,6 +1,7 @@
 //! The ranges and templates of `$GENERATE`.
 
 use super::lexer::shown;
+use crate::zone::builder::MAX_RECORDS;
 use crate::zone::rdata::decimal;
 use crate::zone::{Fault, fault};
 
@@ -15,6 +16,9 @@ pub fn range(text: &[u8]) -> Result<impl Iterator<Item = u32> + use<>, Fault> {
     };
     let (start, stop, step) = parts()
         .ok_or_else(|| fault!("`{}` is not a range; write `1-20` or `0-254/2`", shown(text)))?;
+    if ((stop - start) / step) as usize >= MAX_RECORDS {
+        return Err(fault!("`{}` makes over {MAX_RECORDS} records; narrow it", shown(text)));
+    }
     Ok((start..=stop).step_by(step as usize))
 }
 

@@ -74,6 +74,7 @@ fn an_error_gives_the_file_the_line_and_the_cause() {
         ("$GENERATE 5-1 a$ A 10.0.0.$", 1, "not a range"),
         ("$GENERATE 1-5000 a A 10.0.${0,0,d}.1", 1, "`10.0.256.1`"),
         ("$GENERATE 1-5000 a AAAA ::$", 1, "more AAAA data"),
+        ("$GENERATE 0-4000000000 a$ TXT x", 1, "narrow it"),
         ("$INCLUDE missing", 1, "cannot include"),
     ] {
         let error = parse(format!("{HEAD}{lines}")).unwrap_err().to_string();

@@ -54,7 +54,8 @@ async fn start(cdn: &mut Cdn) -> SocketAddr {
 /// The names of the edges in an answer, sorted.
 fn edges(cdn: &Cdn, answer: &Answer) -> Vec<&'static str> {
     let all = ["eu1", "eu2", "eu3", "us1", "us2"].into_iter();
-    let found: Vec<_> = all.filter(|edge| answer.addresses().contains(&cdn.ip(edge).into())).collect();
+    let found: Vec<_> =
+        all.filter(|edge| answer.addresses().contains(&cdn.ip(edge).into())).collect();
     assert_eq!(found.len(), answer.addresses().len(), "{answer:?}");
     found
 }

@@ -60,7 +60,8 @@ async fn unknown_edns_versions_options_and_flags_get_the_replies_of_rfc_8906() {
             }
         }
     }
-    let all = soa().option(NSID, b"").option(COOKIE, b"8 bytes!").option(9, b"").subnet("0.0.0.0/0");
+    let all =
+        soa().option(NSID, b"").option(COOKIE, b"8 bytes!").option(9, b"").subnet("0.0.0.0/0");
     let answer = all.udp(server).await;
     assert_eq!((answer.shape().as_str(), answer.scope()), ("SOA||", 0));
     assert_eq!(answer.option(NSID).unwrap(), b"ns1");

@@ -39,11 +39,13 @@ async fn a_reload_swaps_config_and_zone_together_and_loses_no_query() {
 async fn a_bad_file_leaves_all_of_the_old_state_serving() {
     let mut cdn = fleet_with_zone("old CNAME static");
     cdn.tables("[routing]\ncoverage_zones = \"czf.json\"");
-    let zones = |name| format!(r#"{{"coverageZones": {{"{name}": {{"network": ["11.0.0.0/8"]}}}}}}"#);
+    let zones =
+        |name| format!(r#"{{"coverageZones": {{"{name}": {{"network": ["11.0.0.0/8"]}}}}}}"#);
     cdn.write("czf.json", zones("us"));
     let server = start(&mut cdn).await;
     let ask = async |name| Question::a(name).subnet("11.1.1.0/24").udp(server).await;
-    let succeeded = async || cdn.metrics("ns1").await.sum("waypost_config_last_reload_successful", &[]);
+    let succeeded =
+        async || cdn.metrics("ns1").await.sum("waypost_config_last_reload_successful", &[]);
 
     for (records, map, cause) in
         [("new CNAME", zones("eu"), "zone:5: "), ("new CNAME static", "{".into(), "czf.json")]

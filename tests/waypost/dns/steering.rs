@@ -1,6 +1,6 @@
 use std::collections::BTreeSet;
 
-use waypost::placement::KeyId;
+use waypost::placement::{Algorithm, KeyId, Placement};
 
 use super::*;
 
@@ -84,7 +84,12 @@ async fn a_name_goes_where_the_library_places_it() {
     let mut cdn = fleet();
     cdn.tables("[routing]\nanswers = 1");
     let server = start(&mut cdn).await;
-    PLACEMENT
+    let names = ["eu1", "eu2", "eu3"];
+    let placement = Placement::new(Algorithm::Rendezvous, names.map(|name| (name, 1))).unwrap();
+    for name in (0..30).map(|shard| format!("a{shard}.static")).chain(["static".into()]) {
+        let home = placement.order(KeyId::new(format!("{name}.{ZONE}"))).next().unwrap();
+        assert_eq!(edges(&cdn, &Question::a(&name).udp(server).await), [names[home]]);
+    }
 }
 
 #[tokio::test]
@@ -116,7 +121,9 @@ async fn a_subnet_that_names_no_place_is_routed_by_the_resolver() {
     let mut cdn = fleet();
     cdn.replace("\"10.0.5.0/24\"", "\"127.0.0.1/32\"");
     let server = start(&mut cdn).await;
-    for subnet in ["0.0.0.0/0", "::/0", "192.168.1.0/24", "10.9.0.0/24", "127.1.0.0/24", "fd00::/56"] {
+    for subnet in
+        ["0.0.0.0/0", "::/0", "192.168.1.0/24", "10.9.0.0/24", "127.1.0.0/24", "fd00::/56"]
+    {
         let answer = Question::a("static").subnet(subnet).udp(server).await;
         assert_eq!(region(&cdn, &answer), "us", "{subnet}");
         assert_eq!(answer.scope() == 0, subnet.ends_with("/0"), "{subnet}");
@@ -131,9 +138,13 @@ async fn the_longest_prefix_wins_in_any_order_and_from_either_file() {
     let zones = r#"{"eu": {"network": ["10.7.6.128/25", "10.7.0.0/16"]}, "us": {"network": ["10.6.0.0/15"]}}"#;
     cdn.write("czf.json", format!(r#"{{"coverageZones": {zones}}}"#));
     let server = start(&mut cdn).await;
-    for (subnet, expected) in
-        [("10.7.55.0/24", "us"), ("10.7.6.0/25", "us"), ("10.7.6.128/25", "eu"), ("10.7.7.0/24", "eu"), ("10.6.1.0/24", "us")]
-    {
+    for (subnet, expected) in [
+        ("10.7.55.0/24", "us"),
+        ("10.7.6.0/25", "us"),
+        ("10.7.6.128/25", "eu"),
+        ("10.7.7.0/24", "eu"),
+        ("10.6.1.0/24", "us"),
+    ] {
         let answer = Question::a("static").subnet(subnet).udp(server).await;
         assert_eq!(region(&cdn, &answer), expected, "{subnet}");
     }

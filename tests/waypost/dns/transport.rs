@@ -104,7 +104,8 @@ async fn a_second_router_on_the_port_is_refused() {
     let mut cdn = fleet();
     let server = start(&mut cdn).await;
     // Its other ports are its own, so that only the DNS port can stop it.
-    let keys = format!("addresses = [\"{}\"]\nports = {{ http = 14081, peer = 14402 }}", server.ip());
+    let keys =
+        format!("addresses = [\"{}\"]\nports = {{ http = 14081, peer = 14402 }}", server.ip());
     let second = cdn.router("ns2", &keys).command(&["router", "--name", "ns2"]).await;
     assert_ne!(second.code, Some(0));
     assert!(second.stderr.contains(&format!("cannot listen on {server}")), "{second:?}");

@@ -44,14 +44,17 @@ async fn a_record_that_clashes_with_a_steered_name_is_refused_with_its_line() {
     ] {
         let output = fleet_with_zone(record).command(&["check"]).await;
         assert_ne!(output.code, Some(0));
-        assert!(output.stderr.contains("zone:5: ") && output.stderr.contains("service"), "{output:?}");
+        assert!(
+            output.stderr.contains("zone:5: ") && output.stderr.contains("service"),
+            "{output:?}"
+        );
     }
 }
 
 #[tokio::test]
 async fn check_warns_of_what_is_served_but_cannot_be_meant() {
     let mut cdn = fleet_with_zone(
-        "www CNAME static.cdn.test\n@ NS ns3\nkid NS elsewhere.\nx.kid TXT hidden\n@ NS ns4\nns4 A 10.0.0.4",
+        "www CNAME static.cdn.test\n@ NS ns3\nkid NS elsewhere.\nx.kid TXT hidden\n@ NS ns4\nns4 A 10.0.0.4\nbücher CNAME static",
     );
     cdn.router("ns2", "").service("img", ORIGIN, "hostnames = [\"pictures.cdn.test\"]");
     let output = cdn.command(&["check"]).await;
@@ -62,6 +65,7 @@ async fn check_warns_of_what_is_served_but_cannot_be_meant() {
         "zone:8: the TXT record of x.kid.cdn.test. is never served",
         "10.0.0.4, which is no router's address",
         "no NS record leads to the router `ns2`",
+        "cher.cdn.test. is not ASCII",
         "pictures.cdn.test is in `hostnames`",
     ] {
         assert!(printed.contains(warning), "{printed}");

@@ -158,7 +158,8 @@ impl Answer {
 
     /// `None` if the server closes the connection.
     pub async fn read(stream: &mut TcpStream) -> Option<Self> {
-        let length = timeout(PATIENCE, stream.read_u16()).await.expect("a reply or a close").ok()?;
+        let length =
+            timeout(PATIENCE, stream.read_u16()).await.expect("a reply or a close").ok()?;
         let mut bytes = vec![0; length.into()];
         stream.read_exact(&mut bytes).await.unwrap();
         Some(Self::new(bytes))

@@ -26,7 +26,8 @@ impl Resolver {
     /// Delegates the zone of `cdn` by the records that `waypost check` prints.
     pub async fn start(cdn: &Cdn) -> Self {
         let printed = cdn.command(&["check"]).await.ok();
-        let records: Vec<_> = printed.lines().map(str::trim).filter(|l| l.contains(" IN ")).collect();
+        let records: Vec<_> =
+            printed.lines().map(str::trim).filter(|l| l.contains(" IN ")).collect();
         let parent = serve("test.", &records.join("\n")).await;
         let root = serve(".", &format!("test. NS ns.test.\nns.test. A {}", parent.ip("ns"))).await;
 
@@ -53,7 +54,8 @@ impl Resolver {
 async fn serve(zone: &str, records: &str) -> Cdn {
     let mut cdn = Cdn::new();
     cdn.replace(ZONE, zone).top("zone_file = \"zone\"").router("ns", Resolver::ROUTER_KEYS);
-    let own = format!("$TTL 1h\n@ SOA ns hostmaster 1 2h 15m 2w 1m\n@ NS ns\nns A {}", cdn.ip("ns"));
+    let own =
+        format!("$TTL 1h\n@ SOA ns hostmaster 1 2h 15m 2w 1m\n@ NS ns\nns A {}", cdn.ip("ns"));
     cdn.write("zone", format!("{own}\n{records}\n"));
     cdn.start_all().await;
     cdn

@@ -97,6 +97,10 @@ impl dns::State for Snapshot {
         self.decide(service, Query { key: *key, region, channel }, name).edges().into()
     }
 
+    fn is_drained(&self) -> bool {
+        self.table.is_empty() && !self.config.edges.is_empty()
+    }
+
     fn router_is_up(&self, router: RouterId) -> bool {
         self.routers_offered[router.index()]
     }

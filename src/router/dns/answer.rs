@@ -5,12 +5,13 @@ use std::time::{Duration, SystemTime};
 
 use super::State;
 use super::cookie::CookieKey;
+use super::names::{Role, ServiceName};
 use super::query::{Query, Question};
 use super::rate_limit::{RateLimit, Verdict};
 use super::reply::{CLASS_IN, Code, MAX_UDP_SIZE, Options, Reply};
 use super::sections::{Sections, Subject};
 use crate::config::Name;
-use crate::zone::Type;
+use crate::zone::{End, Type};
 
 /// What any client can take over UDP (RFC 1035, section 4.2.1).
 const MIN_UDP_SIZE: u16 = 512;
@@ -107,17 +108,21 @@ impl Responder {
             (None, None, Some(_)) => Err(Code::NoError),
             (None, None, None) => Err(Code::FormErr),
         };
-        let (code, verdict, fits) = match asked {
-            Err(code) => (code, limit(Subject::Refusal), true),
-            Ok(question) => {
-                let found = state.authority().lookup(&question.name, question.kind);
+        let found =
+            asked.map(|asked| (state.authority().lookup(&asked.name, asked.kind), asked.kind));
+        let (code, verdict, fits) = match &found {
+            Err(code) => (*code, limit(Subject::Refusal), true),
+            // Unlike an empty answer, a failure lets resolvers go on with the one they have.
+            Ok((found, kind)) if is_steered(&found.end, *kind) && state.is_drained() => {
+                (Code::ServFail, limit(Subject::Refusal), true)
+            }
+            Ok((found, kind)) => {
                 // Judged before edges are chosen, so that a forged flood adds nothing to their load.
-                let verdict = limit(Subject::of(&found, question.kind));
+                let verdict = limit(Subject::of(found, *kind));
                 let subnet = edns.and_then(|edns| edns.subnet?.address);
                 let mut sections =
                     Sections { state, resolver: client.address, subnet, reply: &mut reply };
-                let fits =
-                    verdict != Verdict::Send || sections.write(&found, question.kind).is_ok();
+                let fits = verdict != Verdict::Send || sections.write(found, *kind).is_ok();
                 (Code::of(&found.end), verdict, fits)
             }
         };
@@ -144,4 +149,9 @@ fn refusal(state: &impl State, question: &Question) -> Option<Code> {
         Type::TKEY | Type::MAILA | Type::MAILB => Some(Code::NotImp),
         _ => None,
     }
+}
+
+fn is_steered(end: &End<'_, ServiceName>, kind: Type) -> bool {
+    matches!(end, End::Overlay(ServiceName { role: Role::Steered(_), .. }))
+        && matches!(kind, Type::A | Type::AAAA | Type::ANY)
 }

@@ -26,11 +26,12 @@ const TYPES: [Type; 14] = [
     Type::ANY,
 ];
 
-const CODES: [(Code, &str); 8] = [
+const CODES: [(Code, &str); 9] = [
     (Code::NoError, "NOERROR"),
     (Code::NxDomain, "NXDOMAIN"),
     (Code::Refused, "REFUSED"),
     (Code::FormErr, "FORMERR"),
+    (Code::ServFail, "SERVFAIL"),
     (Code::NotImp, "NOTIMP"),
     (Code::YxDomain, "YXDOMAIN"),
     (Code::BadVers, "BADVERS"),

@@ -40,6 +40,8 @@ pub trait State: Send + Sync + 'static {
         region: RegionId,
         family: Family,
     ) -> SmallVec<[EdgeId; 8]>;
+    /// Whether there are edges, and all of them are drained.
+    fn is_drained(&self) -> bool;
     fn router_is_up(&self, router: RouterId) -> bool;
     /// The TXT values of the service's `_acme-challenge`.
     fn challenges(&self, service: ServiceId) -> &[String];

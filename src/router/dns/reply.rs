@@ -20,6 +20,7 @@ const MAX_SUFFIXES: usize = 32;
 pub enum Code {
     NoError = 0,
     FormErr = 1,
+    ServFail = 2,
     NxDomain = 3,
     NotImp = 4,
     Refused = 5,

@@ -68,6 +68,10 @@ impl State for Fixed {
         self.config.edge_ids().collect()
     }
 
+    fn is_drained(&self) -> bool {
+        false
+    }
+
     fn router_is_up(&self, _: RouterId) -> bool {
         true
     }

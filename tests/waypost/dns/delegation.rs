@@ -21,17 +21,17 @@ async fn unbound_resolves_the_delegated_zone_and_curl_fetches_through_it() {
     cdn.region("eu", "").region("us", r#"networks = ["11.0.5.0/24"]"#);
     cdn.edge("eu1", "eu", "").edge("us1", "us", "").service("static", &origin.url(), "");
     write_zone(&cdn, "www.deep.down CNAME a7.static\n$GENERATE 1-100 many A 10.0.0.$");
+    // The router last, so that no probe finds an edge missing.
+    cdn.start(&["eu1", "us1"]).await;
     cdn.start_all().await;
     let resolver = Resolver::start(&cdn).await;
 
     // In this order, a scope that was too wide would answer the second from the first's copy.
     for (subnet, edge) in [("11.0.4.0/24", "eu1"), ("11.0.5.0/24", "us1"), ("11.0.6.0/24", "eu1")] {
+        let expected = [IpAddr::from(cdn.ip(edge))];
         for name in ["static", "www.deep.down"] {
-            eventually(&format!("{name} leads {subnet} to {edge}"), async || {
-                let answer = resolver.ask(Question::a(name).subnet(subnet)).await;
-                answer.addresses() == [IpAddr::from(cdn.ip(edge))]
-            })
-            .await;
+            let answer = resolver.ask(Question::a(name).subnet(subnet)).await;
+            assert_eq!(answer.addresses(), expected, "{name} {subnet}");
         }
     }
     assert_eq!(resolver.ask(Question::a("many")).await.addresses().len(), 100);

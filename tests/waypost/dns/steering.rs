@@ -174,3 +174,15 @@ async fn go_names_only_the_routers_that_are_up() {
     cdn.kill("ns2");
     eventually("one is left", async || routers(&cdn).await == [IpAddr::from(cdn.ip("ns1"))]).await;
 }
+
+#[tokio::test]
+async fn with_every_edge_drained_steered_names_fail_but_edges_keep_their_own() {
+    let mut cdn = fleet();
+    let server = start(&mut cdn).await;
+    for edge in ["eu1", "eu2", "eu3", "us1", "us2"] {
+        cdn.command(&["drain", edge]).await.ok();
+    }
+    let fails = async || Question::a("static").udp(server).await.code() == ResponseCode::ServFail;
+    eventually("the service's name fails", fails).await;
+    assert_eq!(edges(&cdn, &Question::a("eu1.static").udp(server).await), ["eu1"]);
+}

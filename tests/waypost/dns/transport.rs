@@ -83,8 +83,9 @@ async fn at_the_cap_the_idlest_connection_makes_room() {
 async fn a_wildcard_listener_replies_from_the_address_asked_and_sees_ipv4_as_ipv4() {
     for listen in [r#"["0.0.0.0"]"#, r#"["::"]"#, r#"["0.0.0.0", "::"]"#] {
         // Every address is taken, so the ports must be ones that no other test has.
-        let free = [(); 3].map(|()| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap());
-        let [dns, http, peer] = free.map(|listener| listener.local_addr().unwrap().port());
+        let is_free = |port: &u16| TcpListener::bind((Ipv4Addr::UNSPECIFIED, *port)).is_ok();
+        let mut free = (fastrand::u16(15_000..30_000)..).filter(is_free);
+        let [dns, http, peer] = [(); 3].map(|()| free.next().unwrap());
         let ports = format!("ports = {{ dns = {dns}, http = {http}, peer = {peer} }}");
         let mut cdn = fleet();
         cdn.replace("name = \"ns1\"", &format!("name = \"ns1\"\nlisten = {listen}\n{ports}"));

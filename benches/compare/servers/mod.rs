@@ -49,6 +49,7 @@ pub struct Certificate {
 }
 
 impl Certificate {
+    #[expect(deprecated, reason = "the servers in the race have no post-quantum key exchange")]
     pub fn issue(lab: &Lab) -> Result<Self> {
         let issued = rcgen::generate_simple_self_signed([HOST.to_owned()])?;
         let mut roots = RootCertStore::empty();

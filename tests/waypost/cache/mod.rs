@@ -1,1 +1,9 @@
-//! Black-box tests: cache.
+//! One edge in front of an origin that misbehaves.
+
+mod fills;
+mod freshness;
+mod lifecycle;
+mod players;
+mod proxying;
+mod ranges;
+mod rig;

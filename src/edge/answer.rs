@@ -23,9 +23,12 @@ pub struct Answer {
 impl Answer {
     /// The edge's own word on why it has nothing better.
     pub fn error(status: StatusCode, reason: impl std::fmt::Display) -> Self {
-        let mut response = Response::new(Content::Whole(format!("{reason}\n").into()));
+        let text = format!("{reason}\n");
+        let length = text.len().into();
+        let mut response = Response::new(Content::Whole(text.into()));
         *response.status_mut() = status;
         let headers = response.headers_mut();
+        headers.insert(CONTENT_LENGTH, length);
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
         headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         Self { response, outcome: Outcome::local(Source::Error), object: None }

@@ -51,6 +51,7 @@ pub struct Metered {
 struct Visit {
     edge: Arc<Edge>,
     started: Instant,
+    is_head: bool,
     service: Option<ServiceId>,
     steered: Option<Steered>,
     line: Option<Line>,
@@ -70,6 +71,7 @@ impl Handler for Clients {
         let mut visit = Visit {
             edge: self.0.clone(),
             started: Instant::now(),
+            is_head: request.method() == Method::HEAD,
             service: None,
             steered: None,
             line: self.0.access_log.begin(&request, client.address),
@@ -153,10 +155,7 @@ impl Visit {
         }
         let selection = object.select(request.headers());
         let span = selection.span(object.length);
-        let content = match *request.method() {
-            Method::HEAD => Content::default(),
-            _ => Content::Whole(body.slice(span.start as usize..span.end as usize)),
-        };
+        let content = Content::Whole(body.slice(span.start as usize..span.end as usize));
         Some(Answer {
             response: answer::from_object(object, &selection, content, now),
             outcome: Outcome::local(Source::Memory),
@@ -165,8 +164,11 @@ impl Visit {
     }
 
     fn finish(self, settings: &Settings, answer: Answer) -> Response<Metered> {
-        let Self { edge, started, service, steered, mut line } = self;
+        let Self { edge, started, is_head, service, steered, mut line } = self;
         let Answer { mut response, outcome, object } = answer;
+        if is_head {
+            *response.body_mut() = Content::default();
+        }
         let source = outcome.source;
         response.headers_mut().append(CACHE_STATUS, edge.cache_status.of(outcome));
         if let Some(line) = &mut line {

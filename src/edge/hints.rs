@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::want::Want;
 use crate::caching::eviction::{Cache, Policy};
 use crate::placement::KeyId;
 
@@ -17,10 +18,11 @@ pub struct Hints {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Hint {
-    /// The last response served one request only, so none should wait for another's.
-    Unshared { since: Instant },
-    /// An unsafe request changed the object, and peers may still hold it as it was.
+enum Hint {
+    /// The last response served one request only, so none should wait for another's. That says
+    /// nothing of anonymous requests if it was `authorized`.
+    Unshared { since: Instant, authorized: bool },
+    /// The object has changed, and peers may still hold it as it was.
     Changed,
 }
 
@@ -32,17 +34,35 @@ impl Hints {
         }
     }
 
-    pub fn get(&self, key: KeyId) -> Option<Hint> {
-        let expired = |hint: &Hint| matches!(hint, Hint::Unshared { since } if since.elapsed() > UNSHARED_FOR);
-        self.hints.get(&key).filter(|hint| !expired(hint))
+    /// Whether the response to `want` is likely to serve no other request.
+    pub fn is_unshared(&self, want: &Want) -> bool {
+        matches!(self.hints.get(&want.id), Some(Hint::Unshared { since, authorized })
+            if since.elapsed() < UNSHARED_FOR && (!authorized || want.is_authorized()))
     }
 
-    pub fn set(&self, key: KeyId, hint: Hint) {
-        self.hints.insert(key, hint, 1);
+    pub fn has_changed(&self, key: KeyId) -> bool {
+        self.hints.get(&key) == Some(Hint::Changed)
     }
 
-    pub fn clear(&self, key: KeyId) {
-        self.hints.remove(&key);
+    /// Remembers whether the origin's response to `want` could serve other requests too.
+    pub fn note_sharing(&self, want: &Want, shared: bool) {
+        if !shared {
+            let hint = Hint::Unshared { since: Instant::now(), authorized: want.is_authorized() };
+            self.hints.insert(want.id, hint, 1);
+        } else if self.is_unshared(want) {
+            self.hints.remove(&want.id);
+        }
+    }
+
+    pub fn note_changed(&self, key: KeyId) {
+        self.hints.insert(key, Hint::Changed, 1);
+    }
+
+    /// The edge has a copy of its own again.
+    pub fn note_stored(&self, key: KeyId) {
+        if self.has_changed(key) {
+            self.hints.remove(&key);
+        }
     }
 
     /// Adds to the requests that this edge has relayed for `key`, and returns the sum.

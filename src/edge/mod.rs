@@ -86,7 +86,7 @@ pub async fn run(config: Arc<Config>, id: EdgeId, mut control: Control) -> anyho
     edge.leaving.store(true, Ordering::Relaxed);
     base.set_ready(false);
     let ttl = Duration::from_secs(base.config.borrow().routing.ttl.into());
-    tracing::info!("leaving: serving on for the DNS TTL of {ttl:?}; a second signal exits now");
+    tracing::info!("serving on for the DNS TTL of {ttl:?}, then finishing transfers");
     tokio::time::sleep(NOTICE + ttl).await;
     base.stop().await;
     edge.cache.flush().await;

@@ -10,16 +10,17 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tokio::time::timeout;
 
-use super::Edge;
 use super::answer::Answer;
 use super::content::{Chunks, Content};
 use super::fill::{Feed, Upstream};
-use super::hints::Hint;
+use super::{Edge, now};
+
 use super::origin::{self, Upload};
 use super::outcome::{Forward, Outcome, Source};
 use super::settings::Settings;
 use super::want::{Asker, Want};
 use crate::caching::invalidation::{also_changed, invalidates};
+use crate::caching::storable::Candidate;
 use crate::config::ServiceId;
 
 /// The body of an idempotent request is held up to this size, so that it can be sent again.
@@ -41,7 +42,15 @@ pub async fn bypass(edge: &Arc<Edge>, want: &Want, reason: Forward) -> Answer {
     let method = if want.asker == Asker::Head { Method::HEAD } else { Method::GET };
     let Want { settings, service, key, .. } = want;
     let request = Passing { settings, service: *service, method, key, headers };
-    request.send(edge, Upload::Held(Bytes::new()), reason).await
+    let answer = request.send(edge, Upload::Held(Bytes::new()), reason).await;
+    // Requests for ranges start no fill while the key counts as unshared, so they must find out here.
+    if matches!(answer.response.status().as_u16(), 200 | 206) {
+        let (headers, authorized) = (answer.response.headers(), want.is_authorized());
+        let whole = Candidate { key, authorized, status: StatusCode::OK, headers, born: now() };
+        let terms = whole.terms(&want.service().cache.policy);
+        edge.hints.note_sharing(want, terms.is_some_and(|terms| terms.freshness.is_reusable()));
+    }
+    answer
 }
 
 impl Passing<'_> {
@@ -117,7 +126,7 @@ fn invalidate(
         .map(|target| target.key);
     for key in named.chain([key.into()]) {
         let id = services.key_id(service, &key);
-        edge.hints.set(id, Hint::Changed);
+        edge.hints.note_changed(id);
         edge.fills.doom(id);
         edge.cache.invalidate(id);
     }

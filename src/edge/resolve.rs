@@ -7,7 +7,7 @@ use super::answer::{self, Answer};
 use super::content::{Chunks, Content};
 use super::failure::Failure;
 use super::fill::{self, Admission, Fill, Follow, Head, Own, Reader, Seat};
-use super::hints::Hint;
+
 use super::object::{Object, Place};
 use super::outcome::{Forward, Outcome, Source};
 use super::store::Tier;
@@ -92,7 +92,7 @@ impl Search<'_> {
         if !want.may_wait_for(|| want.level()) {
             return Break(Err(Unresolved::NotStored));
         }
-        self.alone |= matches!(edge.hints.get(want.id), Some(Hint::Unshared { .. }));
+        self.alone |= edge.hints.is_unshared(want);
         // With nothing to share or revalidate, the client's own conditions save more than a fill.
         let narrow = want.asker == Asker::Head || (self.alone && !want.narrowing.is_empty());
         if (narrow && stored.is_none())

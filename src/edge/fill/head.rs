@@ -3,7 +3,6 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Instant;
 
 use http::{HeaderMap, StatusCode};
 use tokio::sync::oneshot;
@@ -18,7 +17,7 @@ use crate::caching::headers::freshened;
 use crate::caching::range::SLICE;
 use crate::caching::storable::{Candidate, Terms};
 use crate::edge::failure::Failure;
-use crate::edge::hints::Hint;
+
 use crate::edge::now;
 use crate::edge::object::{Object, Place, Shelf, Version, prepare, unrange};
 use crate::edge::peers::digest_key;
@@ -67,20 +66,14 @@ impl Running {
         if edge.cache.put(fill.want.id, object.clone(), wanted).await
             && object.terms.freshness.is_reusable()
         {
-            edge.hints.clear(fill.want.id);
+            edge.hints.note_stored(fill.want.id);
             edge.peers.announce(&object);
         }
     }
 
     /// A response that is never fresh is stored for its validators, and shared with nobody.
     pub(super) fn note_shared(&self, object: &Object) {
-        if !object.terms.freshness.is_reusable() {
-            self.note_unshared();
-        }
-    }
-
-    fn note_unshared(&self) {
-        self.edge.hints.set(self.fill.want.id, Hint::Unshared { since: Instant::now() });
+        self.edge.hints.note_sharing(&self.fill.want, object.terms.freshness.is_reusable());
     }
 
     /// Takes in a 304.
@@ -117,8 +110,9 @@ impl Running {
         let want = &self.fill.want;
         // These say nothing of the object, and a crowd should share its next fill.
         let passing = status.is_server_error() || matches!(status.as_u16(), 400 | 416 | 429 | 431);
-        if !passing {
-            self.note_unshared();
+        // Players poll for a live stream's next segment, and all want it the moment that it exists.
+        if !passing && status != StatusCode::NOT_FOUND {
+            self.edge.hints.note_sharing(want, false);
         }
         if let Some(stale) = stale.filter(|_| !passing && !want.is_authorized()) {
             self.edge.cache.discard(want.id, stale).await;

@@ -4,6 +4,7 @@
 //! in a window and goes at the pace of its fastest reader. Slower readers take what has left the
 //! window from the store, or failing that from a fill of their own.
 
+mod cursor;
 mod feed;
 mod head;
 mod pump;
@@ -13,6 +14,7 @@ mod reply;
 mod upstreams;
 mod window;
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
 
@@ -26,19 +28,23 @@ pub use upstreams::Upstream;
 use window::Window;
 
 use super::failure::Failure;
-use super::object::Object;
+use super::object::{Object, Shelf};
 use super::outcome::Source;
 use super::peers::Level;
 use super::want::Want;
+use crate::caching::range::SLICE;
 use crate::fleet::purge::Stamp;
+
+/// A reader this far ahead of a fill waits for it, rather than start another.
+const NEAR: u64 = 4 * SLICE;
 
 pub struct Fill {
     /// The request that began it, whose fields the upstream gets.
     want: Arc<Want>,
     level: Level,
     began: Stamp,
-    /// The object that it fetches more slices of, if it is not after a head.
-    continues: Option<Arc<Object>>,
+    /// It fetches more slices of a known object, and no head.
+    continues: bool,
     progress: watch::Sender<Progress>,
     /// How many requests have joined it, the first included.
     requests: AtomicU32,
@@ -51,9 +57,13 @@ pub struct Fill {
 
 struct Progress {
     head: Option<Head>,
+    /// Whose slices it brings, once that is known.
+    shelf: Option<Shelf>,
     window: Window,
     /// Where it means to stop.
     until: u64,
+    /// The upstream answers ranges, so a reader far from the window does better with its own fill.
+    seekable: bool,
     end: Option<End>,
 }
 
@@ -139,5 +149,16 @@ impl Progress {
     fn reaches(&self, offset: u64) -> bool {
         let until = if self.end.is_some() { self.window.end() } else { self.until };
         (self.window.start()..until).contains(&offset)
+    }
+
+    /// The bytes that readers count on it for. If it breaks within them, so do their transfers.
+    fn promised(&self) -> Range<u64> {
+        let stopped = self.end == Some(End::Stopped);
+        self.window.start()..if stopped { self.window.end() } else { self.until }
+    }
+
+    /// Whether waiting for `offset` is better than asking for it anew.
+    fn is_near(&self, offset: u64) -> bool {
+        !self.seekable || offset <= self.window.end() + NEAR
     }
 }

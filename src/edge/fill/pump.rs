@@ -5,20 +5,20 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
 use crc32fast::Hasher;
 use http::StatusCode;
 
+use super::cursor::Cursor;
 use super::registry::Running;
 use super::reply::Extent;
 use super::upstreams::Upstreams;
 use super::window::Window;
-use super::{End, Feed, Head, Reply};
+use super::{End, Head, Reply};
 use crate::caching::conditional::same_validators;
 use crate::caching::range::{END, SLICE, slice_start};
-use crate::edge::content::Chunks;
+
 use crate::edge::failure::Failure;
-use crate::edge::hints::Hint;
+
 use crate::edge::object::{Object, Place, Version};
 use crate::edge::outcome::Source;
 
@@ -39,18 +39,14 @@ pub(super) struct Pump<'a> {
     seekable: bool,
     offset: u64,
     until: u64,
-    /// Of all the bytes so far, while a peer is giving a body that has no strong validator. Should
-    /// the peer fail, the origin's body can take over if it starts the same.
-    checksum: Option<Hasher>,
+    trail: Option<Trail>,
 }
 
-/// A feed, and its place in the body.
-struct Cursor {
-    feed: Feed,
-    at: u64,
-    end: u64,
-    /// Received, and not yet used.
-    rest: Bytes,
+/// Kept while a peer is giving a body that has no strong validator. Should the peer fail, another
+/// transfer can take over if it has the same bytes so far.
+struct Trail {
+    start: u64,
+    checksum: Hasher,
 }
 
 /// The task of a fill that fetches more slices of a known object.
@@ -63,7 +59,7 @@ pub(super) async fn resume(running: Running, object: Arc<Object>, span: Range<u6
         seekable: true,
         offset: span.start,
         until: span.end,
-        checksum: None,
+        trail: None,
         running: &running,
         object,
     };
@@ -96,7 +92,7 @@ impl<'a> Pump<'a> {
             seekable,
             offset,
             until,
-            checksum: None,
+            trail: None,
         }
     }
 
@@ -107,36 +103,43 @@ impl<'a> Pump<'a> {
             (self.offset, self.until) = (0, END);
         }
         self.until = self.until.min(length.unwrap_or(END));
-        if reply.feed.peer.is_some() && !self.object.version.is_strong() && self.offset == 0 {
-            self.checksum = Some(Hasher::new());
+        if reply.feed.peer.is_some() && !self.object.version.is_strong() {
+            self.trail = Some(Trail { start: self.offset, checksum: Hasher::new() });
         }
         let source = reply.source();
-        let cursor = Cursor { feed: reply.feed, at: span.start, end: span.end, rest: Bytes::new() };
+        let cursor = Cursor::new(reply.feed, span);
         let end = self.drain(cursor, source).await;
         self.running.fill.end(end.unwrap_or_else(End::Broken));
     }
 
     async fn drain(&mut self, mut cursor: Cursor, source: Source) -> Result<End, Failure> {
-        // With no body to wait for, the request is answered by the head, so that is stored first.
-        let empty = self.object.length == Some(0);
-        if empty {
-            self.finish_slice(&[], true).await;
-        }
-        self.running.fill.progress.send_modify(|progress| {
-            progress.head =
-                Some(Head::Shared { object: self.object.clone(), source, kept: self.kept });
+        let progress = &self.running.fill.progress;
+        // Before the head is stored, so that whoever finds it there finds this fill too.
+        progress.send_if_modified(|progress| {
+            (progress.shelf, progress.seekable) = (self.object.shelf(), self.seekable);
             (progress.window, progress.until) = (Window::at(self.offset), self.until);
+            false
         });
+        if self.object.length == Some(0) {
+            self.finish_slice(&[], true).await;
+        } else if self.uncommitted && self.object.is_resumable() && self.object.length > Some(SLICE)
+        {
+            // Its head goes first, so that other requests can fetch and keep other slices.
+            self.uncommitted = false;
+            self.running.commit(self.object.clone()).await;
+        }
+        let head = Head::Shared { object: self.object.clone(), source, kept: self.kept };
+        progress.send_modify(|progress| progress.head = Some(head));
         while self.offset < self.until {
             let border = (slice_start(self.offset) + SLICE).min(self.until);
-            let chunk = match cursor.take(border - self.offset).await {
+            let chunk = match cursor.take(border).await {
                 Ok(Some(chunk)) => chunk,
                 Ok(None) if self.object.length.is_none() => {
                     self.finish_slice(&[], true).await;
                     return Ok(End::Complete);
                 }
                 // An origin may give less of a range than it was asked for, and say so.
-                Ok(None) if cursor.at == cursor.end => {
+                Ok(None) if cursor.is_spent() => {
                     cursor = self.reopen().await?.0;
                     continue;
                 }
@@ -148,8 +151,8 @@ impl<'a> Pump<'a> {
                     continue;
                 }
             };
-            if let Some(checksum) = &mut self.checksum {
-                checksum.update(&chunk);
+            if let Some(trail) = &mut self.trail {
+                trail.checksum.update(&chunk);
             }
             let end = self.offset + chunk.len() as u64;
             if end < border {
@@ -162,10 +165,7 @@ impl<'a> Pump<'a> {
                 return Ok(End::Stopped);
             }
         }
-        // Reading to the end lets the connection go back to its pool.
-        if cursor.at == cursor.end && cursor.feed.remaining().is_none() {
-            let _ = cursor.feed.chunk().await;
-        }
+
         Ok(if Some(self.offset) == self.object.length { End::Complete } else { End::Stopped })
     }
 
@@ -182,9 +182,7 @@ impl<'a> Pump<'a> {
         {
             edge.cache.put_slice(fill.want.id, shelf, start, slice.clone()).await;
         }
-        // A body that cannot be resumed is listed only once all that was asked for is in.
-        if self.uncommitted && (is_last || self.offset == self.until || self.object.is_resumable())
-        {
+        if self.uncommitted && (is_last || self.offset == self.until) {
             self.uncommitted = false;
             let body = if inline { Place::Inline(slice.clone()) } else { self.object.body.clone() };
             let length = self.object.length.unwrap_or(self.offset);
@@ -228,7 +226,7 @@ impl<'a> Pump<'a> {
     /// Finds an upstream for the rest of this very body.
     async fn reopen(&mut self) -> Result<(Cursor, Source), Failure> {
         loop {
-            let asked = if self.checksum.is_some() { 0..END } else { self.offset..self.until };
+            let asked = self.trail.as_ref().map_or(self.offset, |trail| trail.start)..self.until;
             let reply = self.upstreams.open(&asked, None).await?;
             let (peer, source) = (reply.feed.peer.clone(), reply.source());
             match (self.take_over(reply).await, peer) {
@@ -237,7 +235,7 @@ impl<'a> Pump<'a> {
                 (Err(failure), None) => {
                     if failure == Failure::Changed {
                         let Running { edge, fill } = self.running;
-                        edge.hints.set(fill.want.id, Hint::Changed);
+                        edge.hints.note_changed(fill.want.id);
                         edge.cache.discard(fill.want.id, &self.object).await;
                     }
                     return Err(failure);
@@ -260,47 +258,30 @@ impl<'a> Pump<'a> {
             None => Some(Version::of(status, &reply.headers, &object.variant)),
         };
         let proven = version == Some(object.version);
-        let comparable = self.checksum.is_some()
-            && version.is_some()
-            && span.start == 0
-            && same_validators(&object.headers, &reply.headers);
-        if !(proven || comparable) || length.zip(object.length).is_some_and(|(a, b)| a != b) {
+        let comparable = version.is_some() && same_validators(&object.headers, &reply.headers);
+        let trail = self.trail.as_ref().filter(|_| comparable && !proven);
+        let other_length = length.zip(object.length).is_some_and(|(theirs, ours)| theirs != ours);
+        if other_length || !(proven || trail.is_some()) {
             return Err(Failure::Changed);
         }
-        if span.start > self.offset
-            || span.end < self.until.min(self.offset + 1) && object.length.is_some()
-        {
+        let start = trail.map_or(self.offset, |trail| trail.start);
+        let is_partial = reply.status == StatusCode::PARTIAL_CONTENT;
+        if is_partial && (span.start > start || span.end <= self.offset) {
             return Err(Failure::Status(reply.status));
         }
-        if reply.status != StatusCode::PARTIAL_CONTENT && object.is_resumable() {
+        let mut cursor = Cursor::new(reply.feed, span);
+        cursor.skip_to(start, |_| {}).await?;
+        if let Some(trail) = trail {
+            let mut checksum = Hasher::new();
+            cursor.skip_to(self.offset, |bytes| checksum.update(bytes)).await?;
+            if checksum.finalize() != trail.checksum.clone().finalize() {
+                return Err(Failure::Changed);
+            }
+        }
+        if !is_partial && object.is_resumable() {
             // Each further range would cost this origin the whole body up to it again.
             (self.seekable, self.until) = (false, object.length.unwrap_or(END));
         }
-        let mut cursor =
-            Cursor { feed: reply.feed, at: span.start, end: span.end, rest: Bytes::new() };
-        let mut checksum = Hasher::new();
-        while cursor.at < self.offset {
-            checksum.update(&cursor.take(self.offset - cursor.at).await?.ok_or(Failure::Changed)?);
-        }
-        if !proven && self.checksum.clone().map(Hasher::finalize) != Some(checksum.finalize()) {
-            return Err(Failure::Changed);
-        }
         Ok(cursor)
-    }
-}
-
-impl Cursor {
-    /// The next bytes, `most` at most. `None` at the end of the feed or of the range that it claims.
-    async fn take(&mut self, most: u64) -> Result<Option<Bytes>, Failure> {
-        if self.at == self.end {
-            return Ok(None);
-        }
-        if !self.rest.has_remaining() {
-            let Some(chunk) = self.feed.chunk().await? else { return Ok(None) };
-            self.rest = chunk;
-        }
-        let size = most.min(self.end - self.at).min(self.rest.len() as u64);
-        self.at += size;
-        Ok(Some(self.rest.split_to(size as usize)))
     }
 }

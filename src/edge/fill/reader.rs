@@ -46,10 +46,7 @@ impl Reader {
     pub fn can_read(edge: &Edge, want: &Want, object: &Object, follow: Option<&Follow>) -> bool {
         let Some(shelf) = object.shelf().filter(|_| !object.is_resumable()) else { return true };
         let span = want.span(object);
-        let coming = follow.map_or(0..0, |follow| {
-            let progress = follow.progress.borrow();
-            progress.window.start()..progress.until
-        });
+        let coming = follow.map_or(0..0, |follow| follow.progress.borrow().promised());
         let stored = |part: Range<u64>| {
             let mut slices = whole_slices(&part).step_by(SLICE as usize);
             part.is_empty() || slices.all(|offset| edge.cache.has_slice(want.id, shelf, offset))
@@ -73,29 +70,19 @@ impl Reader {
     /// Gets the first bytes in hand, and says where from, unless they come with the head's own fill.
     pub async fn prime(&mut self) -> Result<Option<Source>, Failure> {
         if let Some(follow) = &self.follow {
-            let progress = follow.progress.borrow();
-            if (progress.window.start()..progress.until).contains(&self.span.start)
-                && !self.is_far_ahead_of(progress.window.end())
-                && progress.end != Some(End::Stopped)
-            {
+            let (progress, start) = (follow.progress.borrow(), self.span.start);
+            if progress.promised().contains(&start) && progress.is_near(start) {
                 return Ok(None);
             }
-            drop(progress);
-            if self.object.is_resumable() {
-                self.follow = None;
-            }
+        }
+        if self.object.is_resumable() {
+            self.follow = None;
         }
         let first = self.next().await?;
         Ok(first.map(|(bytes, source)| {
             self.primed = Some(bytes);
             source
         }))
-    }
-
-    /// Whether a seek should have a fill of its own, having joined one for its head.
-    fn is_far_ahead_of(&self, offset: u64) -> bool {
-        let is_own = self.follow.as_ref().is_some_and(|it| Arc::ptr_eq(&it.fill.want, &self.want));
-        !is_own && self.object.is_resumable() && self.span.start > offset + registry::NEAR
     }
 
     async fn next(&mut self) -> Result<Option<(Bytes, Source)>, Failure> {

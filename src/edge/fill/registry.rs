@@ -13,10 +13,10 @@ use tokio::sync::{Notify, oneshot, watch};
 use super::window::Window;
 use super::{End, Fill, Follow, Head, Progress, Seat, head, pump};
 use crate::caching::freshness::Reuse;
-use crate::caching::range::SLICE;
+
 use crate::caching::vary::Vary;
 use crate::edge::failure::Failure;
-use crate::edge::object::Object;
+use crate::edge::object::{Object, Shelf};
 use crate::edge::want::Want;
 use crate::edge::{Edge, now};
 use crate::fleet::purge::Verdict;
@@ -24,8 +24,6 @@ use crate::placement::KeyId;
 
 /// Past this, misses go round the cache. Downloads under way may still fetch their next slices.
 const MAX_FILLS: i64 = 8192;
-/// A reader this far ahead of a fill waits for it, rather than start another.
-pub(super) const NEAR: u64 = 4 * SLICE;
 
 pub struct Fills {
     shards: Box<[Mutex<Shard>; 256]>,
@@ -112,13 +110,9 @@ pub(super) fn resume(
     let mut shard = edge.fills.shard(want.id);
     let brings = |fill: &&Arc<Fill>| {
         let progress = fill.progress.borrow();
-        let fetched = match &progress.head {
-            Some(Head::Shared { object, .. }) => Some(object),
-            _ => fill.continues.as_ref(),
-        };
-        fetched.is_some_and(|fetched| fetched.shelf() == object.shelf())
+        progress.shelf == object.shelf()
             && progress.reaches(span.start)
-            && span.start <= progress.window.end().max(fill.demand.load(SeqCst)) + NEAR
+            && progress.is_near(span.start)
             && want.may_wait_for(|| fill.level)
     };
     if let Some(fill) = shard.of(want.id).iter().find(brings) {
@@ -127,7 +121,7 @@ pub(super) fn resume(
     if !want.may_wait_for(|| want.level()) {
         return None;
     }
-    let (running, follow) = shard.add(edge, want, Some(object.clone()), &span);
+    let (running, follow) = shard.add(edge, want, object.shelf(), &span);
     drop(shard);
     tokio::spawn(pump::resume(running, object.clone(), span));
     Some(follow)
@@ -135,7 +129,7 @@ pub(super) fn resume(
 
 impl Admission<'_> {
     fn suits(&self, edge: &Edge, want: &Want, fill: &Arc<Fill>) -> bool {
-        if fill.continues.is_some()
+        if fill.continues
             || fill.doomed.load(SeqCst)
             || !want.may_wait_for(|| fill.level)
             || self.useless.iter().any(|useless| Arc::ptr_eq(useless, fill))
@@ -172,16 +166,22 @@ impl Shard {
         &mut self,
         edge: &Arc<Edge>,
         want: &Arc<Want>,
-        continues: Option<Arc<Object>>,
+        shelf: Option<Shelf>,
         span: &Range<u64>,
     ) -> (Running, Follow) {
-        let progress =
-            Progress { head: None, window: Window::at(span.start), until: span.end, end: None };
+        let progress = Progress {
+            head: None,
+            shelf,
+            window: Window::at(span.start),
+            until: span.end,
+            seekable: true,
+            end: None,
+        };
         let fill = Arc::new(Fill {
             want: want.clone(),
             level: want.level(),
             began: edge.purges.stamp(),
-            continues,
+            continues: shelf.is_some(),
             progress: watch::Sender::new(progress),
             requests: 1.into(),
             demand: span.start.into(),

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use bytes::{Buf, Bytes};
 use http::{HeaderMap, Response, StatusCode};
 
+use super::cursor::{Cursor, Excerpt};
 use super::{Feed, Upstream};
 use crate::caching::range::{ContentRange, END};
 use crate::caching::selection::Selection;
@@ -59,9 +59,9 @@ impl Reply {
 
     /// Makes an unshared reply the response to `want`, which may have asked for less than the fill
     /// did. Fails if it lacks bytes that `want` needs.
-    pub fn into_response(self: Box<Self>, want: &Want) -> Result<Response<Content>, Failure> {
+    pub fn into_response(self, want: &Want) -> Result<Response<Content>, Failure> {
         let extent = self.extent().ok_or(Failure::Gap)?;
-        let Self { mut status, mut headers, feed, .. } = *self;
+        let Self { mut status, mut headers, feed, .. } = self;
         if want.is_peer() {
             return Ok(answer::selected(status, headers, &Selection::Whole, feed.into_content()));
         }
@@ -73,33 +73,10 @@ impl Reply {
         } else if span == extent.span {
             feed.into_content()
         } else if extent.span.start <= span.start && span.end <= extent.span.end {
-            Excerpt { feed, at: extent.span.start, span }.into_content()
+            Excerpt { cursor: Cursor::new(feed, extent.span), span }.into_content()
         } else {
             return Err(Failure::Gap);
         };
         Ok(answer::selected(status, headers, &selection, content))
-    }
-}
-
-/// A span of a feed that has come to the offset `at`.
-struct Excerpt {
-    feed: Feed,
-    at: u64,
-    span: Range<u64>,
-}
-
-impl Chunks for Excerpt {
-    async fn chunk(&mut self) -> Result<Option<Bytes>, Failure> {
-        while self.at < self.span.end {
-            let mut chunk = self.feed.chunk().await?.ok_or(Failure::Gap)?;
-            let (start, size) = (self.at, chunk.len() as u64);
-            self.at += size;
-            if self.at > self.span.start {
-                chunk.truncate(size.min(self.span.end - start) as usize);
-                chunk.advance(self.span.start.saturating_sub(start) as usize);
-                return Ok(Some(chunk));
-            }
-        }
-        Ok(None)
     }
 }

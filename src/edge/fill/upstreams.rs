@@ -56,7 +56,8 @@ impl<'a> Upstreams<'a> {
     pub fn new(edge: &'a Arc<Edge>, fill: &'a Fill) -> Self {
         // Credentials make a response private as a rule, and what is private skips the tree.
         let direct = fill.want.is_authorized()
-            || edge.hints.get(fill.want.id).is_some()
+            || edge.hints.is_unshared(&fill.want)
+            || edge.hints.has_changed(fill.want.id)
             || edge.purges.ask(fill.want.service().lease).is_none();
         let stage = if direct { Upstream::Origin } else { Upstream::Parent };
         Self { edge, fill, stage, tries: 0, passed: Vec::new(), holders: None }

@@ -1,20 +1,23 @@
 //! Tells a peer that is waiting for its own upstream from one that is dead or frozen.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use dashmap::DashMap;
 use http::{Request, Uri};
-use parking_lot::Mutex;
-use tokio::time::timeout;
+
+use tokio::time::{sleep, timeout};
 
 use super::{Link, wire};
 use crate::config::Name;
 use crate::fleet::Client;
 
-/// How long a dead peer is left alone before it is pinged again.
-const RETRY_AFTER: Duration = Duration::from_secs(1);
+/// A dead peer is pinged this often, on the side, so that no request pays for finding it back.
+const RETRY_EVERY: Duration = Duration::from_millis(500);
+/// After this it is forgotten: it may have left the config.
+const RETRY_FOR: Duration = Duration::from_secs(600);
 
 /// One record for each peer that has ever kept a fill waiting.
 pub struct Liveness {
@@ -24,15 +27,9 @@ pub struct Liveness {
 
 #[derive(Default)]
 struct Record {
-    /// Held during a ping, so that all the fills that wait for a peer share one.
-    pinging: tokio::sync::Mutex<()>,
-    last: Mutex<Option<Ping>>,
-}
-
-#[derive(Clone, Copy)]
-struct Ping {
-    ended: Instant,
-    answered: bool,
+    /// When it last answered. Locked during a ping, so that all who wait for a peer share one.
+    answered: tokio::sync::Mutex<Option<Instant>>,
+    dead: AtomicBool,
 }
 
 impl Liveness {
@@ -40,45 +37,55 @@ impl Liveness {
         Self { client, peers: DashMap::new() }
     }
 
-    /// Whether the peer answers a ping that ends at or after `since`.
+    /// Whether the peer answers a ping at or after `since`. For a suspect it is false at once.
     pub async fn is_alive(&self, peer: &Link, since: Instant) -> bool {
         let record = self.peers.entry(peer.name.clone()).or_default().clone();
         // A task of its own, so that a fill that stops waiting does not cut the others' ping short.
-        let ping = record.ping(self.client.clone(), peer.clone(), since);
-        tokio::spawn(ping).await.unwrap_or(false)
+        let check = record.check(self.client.clone(), peer.clone(), since);
+        tokio::spawn(check).await.unwrap_or(false)
     }
 
-    /// Whether the peer failed its last ping. It is pinged again on the side, never by a request.
-    pub fn is_suspect(&self, peer: &Link) -> bool {
-        let Some(record) = self.peers.get(&peer.name) else { return false };
-        let mut last = record.last.lock();
-        let Some(ping) = last.as_mut().filter(|ping| !ping.answered) else { return false };
-        if ping.ended.elapsed() > RETRY_AFTER + peer.timeout {
-            ping.ended = Instant::now();
-            let since = ping.ended + Duration::from_nanos(1);
-            tokio::spawn(record.clone().ping(self.client.clone(), peer.clone(), since));
-        }
-        true
+    /// Whether the peer has failed a ping, and answered none since.
+    pub fn is_suspect(&self, name: &Name) -> bool {
+        self.peers.get(name).is_some_and(|record| record.dead.load(Relaxed))
     }
 }
 
 impl Record {
-    async fn ping(self: Arc<Self>, client: Client, peer: Link, since: Instant) -> bool {
-        let _turn = self.pinging.lock().await;
-        let last = *self.last.lock();
-        if let Some(ping) = last.filter(|ping| ping.ended >= since) {
-            return ping.answered;
+    async fn check(self: Arc<Self>, client: Client, peer: Link, since: Instant) -> bool {
+        let mut answered = self.answered.lock().await;
+        if self.dead.load(Relaxed) {
+            return false;
         }
-        let mut request = Request::new(Bytes::new());
-        *request.uri_mut() = Uri::from_static(wire::PING_PATH);
-        let answer = timeout(peer.timeout, client.send(peer.address, request)).await;
-        let answered = matches!(answer, Ok(Ok(_)));
-        match (last.is_none_or(|ping| ping.answered), answered) {
-            (true, false) => tracing::warn!("{} does not answer, so fills go round it", peer.name),
-            (false, true) => tracing::info!("{} answers again", peer.name),
-            _ => {}
+        if answered.is_some_and(|answered| answered >= since) {
+            return true;
         }
-        *self.last.lock() = Some(Ping { ended: Instant::now(), answered });
-        answered
+        let alive = ping(&client, &peer).await;
+        if alive {
+            *answered = Some(Instant::now());
+        } else {
+            tracing::warn!("{} does not answer, so fills go round it", peer.name);
+            self.dead.store(true, Relaxed);
+            tokio::spawn(self.clone().await_return(client, peer));
+        }
+        alive
     }
+
+    async fn await_return(self: Arc<Self>, client: Client, peer: Link) {
+        let returned = async {
+            while !ping(&client, &peer).await {
+                sleep(RETRY_EVERY).await;
+            }
+            tracing::info!("{} answers again", peer.name);
+        };
+        sleep(RETRY_EVERY).await;
+        let _ = timeout(RETRY_FOR, returned).await;
+        self.dead.store(false, Relaxed);
+    }
+}
+
+async fn ping(client: &Client, peer: &Link) -> bool {
+    let mut request = Request::new(Bytes::new());
+    *request.uri_mut() = Uri::from_static(wire::PING_PATH);
+    matches!(timeout(peer.timeout, client.send(peer.address, request)).await, Ok(Ok(_)))
 }

@@ -102,10 +102,10 @@ impl Peers {
 
     /// Finds out now, unless the peer is already known to be dead.
     pub async fn is_alive(&self, peer: &Link) -> bool {
-        !self.is_suspect(peer) && self.liveness.is_alive(peer, Instant::now()).await
+        self.liveness.is_alive(peer, Instant::now()).await
     }
 
     pub fn is_suspect(&self, peer: &Link) -> bool {
-        self.liveness.is_suspect(peer)
+        self.liveness.is_suspect(&peer.name)
     }
 }

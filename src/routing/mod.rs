@@ -14,3 +14,6 @@ mod views;
 pub use control::{Controller, HotKey, Load, Totals};
 pub use explain::{Explanation, Ranked, Verdict};
 pub use table::{Channel, Decision, Query, State, Table};
+
+#[cfg(test)]
+mod tests;

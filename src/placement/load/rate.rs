@@ -6,6 +6,8 @@ use super::weight;
 const QUICKNESS: f64 = 8.0;
 /// Standard deviations between the two averages that count as a change.
 const SURPRISE: f64 = 4.0;
+/// Events in one window that are enough for a first estimate.
+const TELLING: f64 = 25.0;
 
 /// Events a second.
 ///
@@ -52,7 +54,10 @@ impl Rate {
         let span = window.memory / QUICKNESS;
         let chance = SURPRISE * (self.steady / (2.0 * span)).sqrt() + 3.0 / span;
         if (self.quick - self.steady).abs() > chance {
-            (self.steady, self.age) = (self.quick, Some(span));
+            // The quick average still holds some of the old rate; a full window holds none.
+            let telling = sample.max(self.steady) * window.seconds >= TELLING;
+            let (rate, age) = if telling { (sample, window.seconds) } else { (self.quick, span) };
+            *self = Self { steady: rate, quick: rate, age: Some(age) };
         }
     }
 }

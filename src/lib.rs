@@ -21,3 +21,10 @@ mod simulate;
 mod sys;
 mod text;
 mod zone;
+
+/// For the benchmarks. Nothing here is promised.
+#[cfg(feature = "bench")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::routing::bench::Decider;
+}

@@ -11,6 +11,7 @@ mod prefetch;
 mod purge;
 mod routers;
 mod serve;
+mod simulate;
 mod status;
 mod urls;
 
@@ -59,6 +60,7 @@ enum Command {
     Undrain(operate::DrainArgs),
     Purge(purge::Args),
     Prefetch(prefetch::Args),
+    Simulate(Box<simulate::Args>),
     Shard(urls::ShardArgs),
     Sign(urls::SignArgs),
     Token(operate::TokenArgs),
@@ -123,6 +125,7 @@ fn run(command: Command) -> anyhow::Result<Done> {
         Command::Undrain(args) => return block_on(operate::drain(args, false)),
         Command::Purge(args) => return block_on(purge::run(args)),
         Command::Prefetch(args) => return block_on(prefetch::run(args)),
+        Command::Simulate(args) => simulate::run(*args)?,
         Command::Shard(args) => urls::shard(args)?,
         Command::Sign(args) => urls::sign(args)?,
         Command::Token(args) => operate::token(args)?,

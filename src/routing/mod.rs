@@ -1,5 +1,7 @@
 //! The router's decision.
 
+#[cfg(feature = "bench")]
+pub mod bench;
 mod control;
 mod counters;
 mod explain;

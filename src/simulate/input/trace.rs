@@ -1,0 +1,231 @@
+//! A log as a stream of requests in time.
+
+use std::collections::VecDeque;
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+use tempfile::TempPath;
+
+use super::Request;
+use super::formats::{Format, Parser, number};
+use super::lines::Lines;
+use crate::placement::KeyId;
+use crate::simulate::{Scenario, Steering};
+
+/// Lines that the format is told from.
+const SAMPLE: usize = 200;
+/// Requests that are read ahead, to put their times in order.
+const AHEAD: usize = 1 << 17;
+/// Seconds that time must go back by to count as the start of another log.
+const REWIND: f64 = 300.0;
+/// Characters of a line that a message shows.
+const SHOWN: usize = 200;
+
+/// A file whose format is known.
+pub struct Trace {
+    name: String,
+    path: PathBuf,
+    format: Format,
+    /// Each combination reads the input anew, so what came through a pipe is kept in a file.
+    _copy: Option<TempPath>,
+}
+
+/// Lines that were skipped.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Unreadable {
+    pub count: u64,
+    pub first_number: u64,
+    pub first_text: String,
+}
+
+pub struct Replay {
+    trace: Arc<Trace>,
+    lines: Lines,
+    parser: Parser,
+    service: String,
+    object_size: u64,
+    wants_clients: bool,
+    /// Seconds for each of the log's, or for each request if it has no times.
+    step: f64,
+    /// In the file's order, with the log's own times.
+    ahead: VecDeque<Request>,
+    /// How many at the front of `ahead` have their final times.
+    ready: usize,
+    /// The log's time at the clock's zero.
+    origin: Option<f64>,
+    clock: f64,
+    pub unreadable: Option<Unreadable>,
+}
+
+impl Trace {
+    /// `-` is standard input.
+    pub fn open(path: &Path) -> anyhow::Result<Self> {
+        let name = path.display().to_string();
+        Self::detect(path, name.clone()).with_context(|| format!("cannot read the trace {name}"))
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn is_timed(&self) -> bool {
+        self.format != Format::Keys
+    }
+
+    fn detect(path: &Path, name: String) -> anyhow::Result<Self> {
+        let copy = match path.to_str() {
+            Some("-") => Some(spool(io::stdin())?),
+            _ if fs::metadata(path)?.is_file() => None,
+            _ => Some(spool(File::open(path)?)?),
+        };
+        let path = copy.as_deref().unwrap_or(path).to_owned();
+        let (mut lines, mut sample) = (Lines::open(&path)?, Vec::new());
+        while sample.len() < SAMPLE && lines.advance()? {
+            sample.push(lines.line().to_vec());
+        }
+        let Some(first) = sample.first() else { bail!("it is empty") };
+        let format = Format::detect(&sample).with_context(|| {
+            format!(
+                "its format is unknown. It starts:\n  {}\nGive a common, combined, Squid or Waypost \
+                 JSON log, or cut out the URLs, one a line",
+                shown(first)
+            )
+        })?;
+        Ok(Self { name, path, format, _copy: copy })
+    }
+}
+
+fn spool(mut source: impl io::Read) -> io::Result<TempPath> {
+    let mut file = tempfile::NamedTempFile::new()?;
+    io::copy(&mut source, &mut file)?;
+    Ok(file.into_temp_path())
+}
+
+/// Safe for a terminal.
+fn shown(line: &[u8]) -> String {
+    let text = String::from_utf8_lossy(line);
+    text.chars().take(SHOWN).map(|c| if c.is_control() { '\u{FFFD}' } else { c }).collect()
+}
+
+impl Replay {
+    pub fn new(trace: &Arc<Trace>, scenario: &Scenario, rate: f64) -> anyhow::Result<Self> {
+        let settings = &scenario.settings;
+        Ok(Self {
+            trace: trace.clone(),
+            lines: Lines::open(&trace.path)
+                .with_context(|| format!("cannot read the trace {}", trace.name))?,
+            parser: Parser::new(trace.format),
+            service: scenario.service().into(),
+            object_size: settings.object_size,
+            wants_clients: settings.steering == Steering::Dns || scenario.fleet.regions.len() > 1,
+            step: if trace.is_timed() { scenario.speed } else { rate }.recip(),
+            ahead: VecDeque::new(),
+            ready: 0,
+            origin: None,
+            clock: 0.0,
+            unreadable: None,
+        })
+    }
+
+    pub fn is_timed(&self) -> bool {
+        self.trace.is_timed()
+    }
+
+    pub fn done(&self) -> f64 {
+        self.lines.done()
+    }
+
+    pub fn next(&mut self) -> anyhow::Result<Option<Request>> {
+        if !self.is_timed() {
+            let at = self.clock * self.step;
+            self.clock += 1.0;
+            return Ok(self.read()?.map(|request| Request { at, ..request }));
+        }
+        if self.ready == 0 {
+            while self.ahead.len() < AHEAD
+                && let Some(request) = self.read()?
+            {
+                self.ahead.push_back(request);
+            }
+            self.ready = arrange(self.ahead.make_contiguous());
+        }
+        let Some(request) = self.ahead.pop_front() else { return Ok(None) };
+        self.ready -= 1;
+        let origin = self.origin.get_or_insert(request.at.floor());
+        if request.at - *origin < self.clock - REWIND {
+            *origin = request.at - self.clock;
+        }
+        self.clock = self.clock.max(request.at - *origin);
+        Ok(Some(Request { at: self.clock * self.step, ..request }))
+    }
+
+    fn read(&mut self) -> anyhow::Result<Option<Request>> {
+        loop {
+            let more = self.lines.advance().with_context(|| {
+                format!("cannot read the trace {} past line {}", self.trace.name, self.lines.number)
+            })?;
+            if !more {
+                return Ok(None);
+            }
+            let Some(entry) = self.parser.parse(self.lines.line()) else {
+                let first = || Unreadable {
+                    count: 0,
+                    first_number: self.lines.number,
+                    first_text: shown(self.lines.line()),
+                };
+                self.unreadable.get_or_insert_with(first).count += 1;
+                continue;
+            };
+            let site = entry.site.as_deref().unwrap_or(&self.service);
+            let bytes = entry.bytes.or(entry.size).unwrap_or(self.object_size).min(1 << 40);
+            return Ok(Some(Request {
+                at: entry.time,
+                key: KeyId::from_parts([site.as_bytes(), &entry.target]),
+                bytes,
+                size: entry.size.unwrap_or(bytes),
+                cacheable: entry.cacheable,
+                client: self.wants_clients.then(|| number(entry.client)).flatten(),
+            }));
+        }
+    }
+}
+
+/// Servers log a request when it ends, and most only to the second. So this sorts the times,
+/// leaves the requests in the file's order, and spreads those of one second evenly over it.
+///
+/// Gives how many are done. The rest wait for the lines that follow them.
+fn arrange(requests: &mut [Request]) -> usize {
+    let mut times: Vec<_> = requests.iter().map(|request| request.at).collect();
+    times.sort_by(f64::total_cmp);
+    requests.iter_mut().zip(&times).for_each(|(request, &time)| request.at = time);
+    let to_the_second = times.iter().all(|time| time.fract() == 0.0);
+    let enough = if requests.len() < AHEAD { requests.len() } else { AHEAD / 2 };
+    let mut done = 0;
+    for second in requests.chunk_by_mut(|a, b| a.at == b.at) {
+        let gap = if to_the_second { (second.len() as f64).recip() } else { 0.0 };
+        second.iter_mut().zip(0..).for_each(|(request, nth)| request.at += gap * f64::from(nth));
+        done += second.len();
+        if done >= enough {
+            break;
+        }
+    }
+    done
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_are_sorted_and_spread_while_requests_keep_their_order() {
+        let key = KeyId::new("");
+        let request =
+            |(at, bytes)| Request { at, key, bytes, size: 0, cacheable: true, client: None };
+        let mut requests = [(9.0, 0), (5.0, 1), (9.0, 2), (7.0, 3)].map(request);
+        assert_eq!(arrange(&mut requests), 4);
+        assert_eq!(requests, [(5.0, 0), (7.0, 1), (9.0, 2), (9.5, 3)].map(request));
+    }
+}

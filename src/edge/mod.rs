@@ -26,7 +26,7 @@ mod want;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Instant, SystemTime};
 
 use arc_swap::ArcSwap;
 use tokio::task::spawn_blocking;
@@ -46,9 +46,6 @@ use outcome::CacheStatus;
 use peers::Peers;
 use settings::Settings;
 use store::Store;
-
-/// Time for every router to hear that the edge is leaving, before the last DNS answer's TTL starts.
-const NOTICE: Duration = Duration::from_secs(1);
 
 /// All that requests share.
 struct Edge {
@@ -85,9 +82,7 @@ pub async fn run(config: Arc<Config>, id: EdgeId, mut control: Control) -> anyho
 
     edge.leaving.store(true, Ordering::Relaxed);
     base.set_ready(false);
-    let ttl = Duration::from_secs(base.config.borrow().routing.ttl.into());
-    tracing::info!("serving on for the DNS TTL of {ttl:?}, then finishing transfers");
-    tokio::time::sleep(NOTICE + ttl).await;
+    base.outlast_answers().await;
     base.stop().await;
     edge.cache.flush().await;
     edge.access_log.flush().await;

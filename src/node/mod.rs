@@ -33,6 +33,9 @@ const INTERNAL_LIMITS: Limits = Limits {
     shutdown_timeout: Duration::from_secs(2),
 };
 
+/// For every router to hear that a node is leaving, and for resolvers that count in whole seconds.
+const LEAVING_MARGIN: Duration = Duration::from_secs(2);
+
 /// The parts of a running node that do not depend on its role.
 pub struct Base {
     pub registry: Registry,
@@ -148,6 +151,13 @@ impl Base {
             Ok(()) => tracing::info!("reloaded"),
             Err(error) => tracing::error!("reload failed, so the old config stays: {error:#}"),
         }
+    }
+
+    /// Waits until no resolver has an answer from before this node said that it is leaving.
+    pub async fn outlast_answers(&self) {
+        let ttl = Duration::from_secs(self.config.borrow().routing.ttl.into());
+        tracing::info!("serving on for the DNS TTL of {ttl:?}, then finishing transfers");
+        tokio::time::sleep(LEAVING_MARGIN + ttl).await;
     }
 
     /// Stops accepting, and waits for transfers to finish or for `limits.shutdown_timeout`.

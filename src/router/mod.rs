@@ -15,7 +15,7 @@ mod traffic;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant, UNIX_EPOCH};
+use std::time::{Instant, UNIX_EPOCH};
 
 use arc_swap::ArcSwap;
 use axum::Json;
@@ -128,8 +128,7 @@ impl Router {
         let config = self.snapshot.load().config.clone();
         // If no other router is there to take its clients, staying would only delay a restart.
         if self.tell_routers().await.len() + 1 < config.routers.len() {
-            tracing::info!("serving for {} more seconds, the DNS TTL", config.routing.ttl);
-            sleep(Duration::from_secs(config.routing.ttl.into()) + Controller::TICK).await;
+            self.base.outlast_answers().await;
         }
         self.base.stop().await;
     }

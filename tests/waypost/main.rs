@@ -9,4 +9,5 @@ mod purge;
 mod router;
 mod simulate;
 mod store;
+mod story;
 mod support;

@@ -1,1 +1,78 @@
-//! Black-box tests: peers.
+//! Edges that fill from each other.
+
+mod directories;
+mod failures;
+mod prefetch;
+mod shield;
+mod strangers;
+mod transfers;
+mod tree;
+
+use futures_util::{StreamExt, stream};
+
+use crate::support::{Cdn, Reply, Site, eventually};
+
+/// So that a busy machine is not taken for a dead peer.
+const PATIENT: &str = "timeout = '30s'\nlookup_timeout = '5s'";
+const UPSTREAM: &str = "waypost_upstream_requests_total";
+
+/// Edges in the region that their name begins with, `eu` or `us`, and the service `s`.
+fn fleet(site: &Site, edges: &[&str], peering: &str) -> Cdn {
+    let mut cdn = Cdn::new();
+    cdn.tables(&format!("[peering]\n{peering}")).tables("[routing]\nttl = 0");
+    cdn.region("eu", "").region("us", "").service("s", &site.url(), "");
+    for edge in edges {
+        cdn.edge(edge, &edge[..2], "");
+    }
+    cdn
+}
+
+/// Waits until a gauge of each of `edges` counts all the others.
+async fn until_all_count_the_others(cdn: &Cdn, edges: &[&str], gauge: &str) {
+    for edge in edges {
+        let counts_all = async || metric(cdn, edge, gauge, &[]).await == edges.len() - 1;
+        eventually(&format!("{gauge} of {edge} counts the others"), counts_all).await;
+    }
+}
+
+/// Starts a fleet in which Kademlia is on, and waits until it has formed.
+async fn start(cdn: &mut Cdn, edges: &[&str]) {
+    cdn.start(edges).await;
+    until_all_count_the_others(cdn, edges, "waypost_kademlia_peers").await;
+}
+
+/// Waits until what `holder` has announced so far has reached its keepers.
+async fn until_announced(cdn: &Cdn, holder: &str, deliveries: usize) {
+    let name = "waypost_kademlia_announcements_total";
+    let delivered = async || metric(cdn, holder, name, &[("result", "delivered")]).await;
+    eventually("announcements arrive", async || delivered().await >= deliveries).await;
+}
+
+async fn metric(cdn: &Cdn, node: &str, name: &str, labels: &[(&str, &str)]) -> usize {
+    cdn.metrics(node).await.sum(name, labels) as usize
+}
+
+async fn total(cdn: &Cdn, nodes: &[&str], name: &str, labels: &[(&str, &str)]) -> usize {
+    let values = stream::iter(nodes).then(|node| metric(cdn, node, name, labels));
+    values.collect::<Vec<_>>().await.into_iter().sum()
+}
+
+/// Fetches edition 1 of `path`, and checks every byte.
+async fn fetch(cdn: &Cdn, edge: &str, path: &str) -> Reply {
+    let reply = cdn.fetch(edge, "s", path).send().await;
+    assert_eq!(reply.status, 200, "{path} from {edge}: {}", reply.text());
+    assert!(reply.body == Site::body(path, 1), "{path} from {edge} has wrong bytes");
+    reply
+}
+
+/// Fetches `/0`, `/1` and so on, spread over `edges`. Returns where each came from.
+async fn fetch_many(cdn: &Cdn, edges: &[&str], count: usize) -> Vec<String> {
+    let one = async |n: usize| source(&fetch(cdn, edges[n % edges.len()], &format!("/{n}")).await);
+    stream::iter(0..count).map(one).buffered(8).collect().await
+}
+
+/// `memory`, `disk`, `peer` or `origin`, as the edge that was asked has it in `Cache-Status`.
+fn source(reply: &Reply) -> String {
+    let status = reply.header("cache-status");
+    status.rsplit_once("detail=").map_or(&*status, |(_, detail)| detail).into()
+}

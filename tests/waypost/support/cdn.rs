@@ -197,6 +197,10 @@ impl Cdn {
         std::fs::read_to_string(self.path(&format!("{name}.log"))).unwrap()
     }
 
+    pub fn signal(&self, name: &str, signal: Signal) {
+        self.running[name].signal(signal);
+    }
+
     /// With SIGKILL.
     pub fn kill(&mut self, name: &str) {
         self.running.remove(name).expect("a running node");

@@ -7,7 +7,9 @@ mod metrics;
 mod network;
 mod origin;
 mod process;
+mod relay;
 mod resolver;
+mod site;
 
 use std::time::{Duration, Instant};
 
@@ -18,7 +20,9 @@ pub use network::Network;
 pub use nix::sys::signal::Signal;
 pub use origin::{Origin, noise, reply};
 pub use process::{Output, Process, run, waypost};
+pub use relay::Relay;
 pub use resolver::Resolver;
+pub use site::{Mood, Site};
 
 /// Far above what anything needs, so that only a fault reaches it, even on a busy machine.
 pub const PATIENCE: Duration = Duration::from_secs(60);

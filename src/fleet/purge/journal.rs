@@ -109,7 +109,7 @@ fn write(database: &Database, change: &Change) -> anyhow::Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fleet::purge::log::{Excerpt, Log};
+    use crate::fleet::purge::log::{Excerpt, Log, Mark};
     use crate::fleet::purge::position::Position;
     use crate::fleet::purge::{Mode, Purge, Target};
 
@@ -120,7 +120,8 @@ mod tests {
         let mut log = Log::new(head, entries, 150 * purge.weight());
         for round in 0..rounds {
             let after = Position { epoch: 1, sequence: round * 100 };
-            let excerpt = Excerpt { router: "r".into(), after, purges: vec![purge.clone(); 100] };
+            let excerpt =
+                Excerpt { router: "r".into(), after, purges: vec![(Mark(0), purge.clone()); 100] };
             let change = log.plan(vec![excerpt]).unwrap();
             journal.write(&change).unwrap();
             log.commit(change);

@@ -16,8 +16,8 @@ use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Purge;
-use super::log::{Change, Excerpt, Log};
-use super::position::{Position, Seen};
+use super::log::{Change, Excerpt, Log, Mark};
+use super::position::Position;
 use super::replica::Replica;
 use super::subscription::Subscription;
 use super::wire::{PAGE_WEIGHT, POLL_PATH, Poll, Reply};
@@ -145,18 +145,21 @@ impl Shared {
         Outcome { applied, edges_behind, routers_behind }
     }
 
-    /// A node that knows more of this router's log than the router does shows that the file was
+    /// A node that knows of a purge in this router's log that the router does not shows that the file was
     /// put back to an older state. Its positions may since have been used twice, so the log starts
     /// again, behind a gap that makes every edge give up what it has stored.
-    async fn outrun(&self, seen: &Seen) -> anyhow::Result<()> {
-        let is_ahead = |theirs: &Position| !self.replica.log().head().seen.has(&self.name, *theirs);
-        let Some(theirs) = seen.get(&self.name).filter(is_ahead) else { return Ok(()) };
-        let router = self.name.clone();
+    async fn outrun(&self, poll: &Poll) -> anyhow::Result<()> {
+        let Some(theirs) = poll.seen.get(&self.name) else { return Ok(()) };
+        let (router, mark) = (self.name.clone(), poll.mark);
+        if !self.replica.log().lacks(&router, theirs, mark) {
+            return Ok(());
+        }
+        let after =
+            Position { epoch: new_epoch().max(theirs.epoch.saturating_add(1)), sequence: 1 };
         let plan = move |log: &Log| {
-            let after =
-                Position { epoch: new_epoch().max(theirs.epoch.saturating_add(1)), sequence: 1 };
-            let still_ahead = !log.head().seen.has(&router, theirs);
-            log.plan(vec![Excerpt { router, after, purges: Vec::new() }]).filter(|_| still_ahead)
+            // Every node that polls may bring the same news.
+            let is_news = log.lacks(&router, theirs, mark);
+            log.plan(vec![Excerpt { router, after, purges: Vec::new() }]).filter(|_| is_news)
         };
         self.replica.update(plan).await
     }
@@ -168,7 +171,10 @@ impl Shared {
         if !is_known(&poll.node) {
             return;
         }
-        let reader = Reader { polled: Instant::now(), position: poll.seen.get(&self.name) };
+        // A position in a log that has been given up says nothing of today's purges.
+        let epoch = self.replica.log().head().seen.get(&self.name).map(|ours| ours.epoch);
+        let position = poll.seen.get(&self.name).filter(|theirs| Some(theirs.epoch) == epoch);
+        let reader = Reader { polled: Instant::now(), position };
         self.readers.send_modify(|readers| {
             if readers.insert(poll.node.clone(), reader).is_none() {
                 readers.retain(|name, _| is_known(name));
@@ -182,7 +188,7 @@ async fn answer(
     Json(poll): Json<Poll>,
 ) -> Result<Json<Reply>, (StatusCode, String)> {
     let failed = |error| (StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}"));
-    shared.outrun(&poll.seen).await.map_err(failed)?;
+    shared.outrun(&poll).await.map_err(failed)?;
     shared.note(&poll);
     let mut unavailable = shared.unavailable.clone();
     unavailable.mark_unchanged();
@@ -199,6 +205,8 @@ async fn answer(
 fn append(log: &Log, router: &Arc<str>, purges: Vec<Purge>) -> Option<Change> {
     let start = || Position { epoch: new_epoch(), sequence: 0 };
     let after = log.head().seen.get(router).unwrap_or_else(start);
+    let mark = Mark(fastrand::u32(..));
+    let purges = purges.into_iter().map(|purge| (mark, purge)).collect();
     log.plan(vec![Excerpt { router: router.clone(), after, purges }])
 }
 

@@ -29,6 +29,8 @@ pub struct Log {
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Head {
     pub seen: Seen,
+    /// For each router, the mark of the purge at `seen`, if this node had that purge.
+    pub marks: BTreeMap<Arc<str>, Mark>,
     /// For each router, the last purge that this log can no longer pass on.
     trimmed: Seen,
     /// Rises with everything that may change a verdict. It means nothing to another node.
@@ -54,8 +56,14 @@ pub struct Entry {
     pub count: u64,
     router: Arc<str>,
     position: Position,
+    mark: Mark,
     purge: Purge,
 }
+
+/// A random number that a router gives a purge. It tells apart two purges that got one position
+/// because the router's file was put back to an older state between them.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Mark(pub u32);
 
 /// Consecutive purges of one router's log.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -63,7 +71,7 @@ pub struct Excerpt {
     pub router: Arc<str>,
     /// The position just before the first purge.
     pub after: Position,
-    pub purges: Vec<Purge>,
+    pub purges: Vec<(Mark, Purge)>,
 }
 
 /// What a log lacks, or as much of it as fits in one reply.
@@ -161,10 +169,26 @@ impl Log {
         while let Some(entry) = lacking.pop_if(|_| weight < max_weight) {
             weight += entry.purge.weight();
             if let Some(excerpt) = excerpts.get_mut(&entry.router) {
-                excerpt.purges.push(entry.purge.clone());
+                excerpt.purges.push((entry.mark, entry.purge.clone()));
             }
         }
         Page { excerpts: excerpts.into_values().collect(), more: !lacking.is_empty() }
+    }
+
+    /// Whether a node that has read `router`'s log up to `theirs` knows of a purge that this log
+    /// never had. `mark` is that of the last one it read.
+    pub fn lacks(&self, router: &str, theirs: Position, mark: Option<Mark>) -> bool {
+        let ours = self.head.seen.get(router);
+        if ours.is_none_or(|ours| ours < theirs || ours.epoch != theirs.epoch) {
+            return ours < Some(theirs);
+        }
+        let differs = |ours: &Mark| mark.is_some_and(|mark| mark != *ours);
+        if ours == Some(theirs) {
+            return self.head.marks.get(router).is_some_and(differs);
+        }
+        let mut earlier = self.entries.iter().rev().filter(|entry| *entry.router == *router);
+        let entry = earlier.find(|entry| entry.position <= theirs);
+        entry.is_some_and(|entry| entry.position == theirs && differs(&entry.mark))
     }
 
     pub fn verdict(
@@ -223,15 +247,20 @@ impl Change {
             head.doubted_below = head.count;
             self.gaps.push(router.clone());
         }
+        if known < after {
+            head.marks.remove(&router);
+        }
         let mut position = after;
-        for purge in purges {
+        for (mark, purge) in purges {
             position.sequence = position.sequence.saturating_add(1);
             if position > known {
                 head.count += 1;
+                head.marks.insert(router.clone(), mark);
                 self.added.push(Entry {
                     count: head.count,
                     router: router.clone(),
                     position,
+                    mark,
                     purge,
                 });
             }

@@ -121,7 +121,7 @@ impl Subscription {
             let sent = self.now();
             // A node that may be behind wants its answer at once, even an empty one.
             let hold = if level_at < self.trust.woke(sent) { Duration::ZERO } else { self.hold() };
-            match self.poll(address, hold).await {
+            match self.poll(&router, address, hold).await {
                 Ok(reply) if reply.page.more => level_at = 0,
                 Ok(reply) => {
                     if in_reach.get() == 0 {
@@ -157,9 +157,17 @@ impl Subscription {
     }
 
     /// Applies the reply's purges, and returns the rest of it.
-    async fn poll(&self, address: SocketAddr, hold: Duration) -> anyhow::Result<Reply> {
-        let seen = self.replica.log().head().seen.clone();
-        let poll = Poll { node: self.node.clone(), seen, hold_ms: hold.as_millis() as u64 };
+    async fn poll(
+        &self,
+        router: &str,
+        address: SocketAddr,
+        hold: Duration,
+    ) -> anyhow::Result<Reply> {
+        let (seen, mark) = {
+            let log = self.replica.log();
+            (log.head().seen.clone(), log.head().marks.get(router).copied())
+        };
+        let poll = Poll { node: self.node.clone(), seen, mark, hold_ms: hold.as_millis() as u64 };
         let mut reply = poll.send(&self.client, address).await?;
         let mut excerpts = std::mem::take(&mut reply.page.excerpts);
         // A router's own log is written by that router alone.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::log::Page;
+use super::log::{Mark, Page};
 use super::position::Seen;
 use crate::fleet::Client;
 
@@ -22,6 +22,8 @@ pub struct Poll {
     pub node: Arc<str>,
     /// What the node has applied.
     pub seen: Seen,
+    /// The mark of the last purge that it has of the polled router.
+    pub mark: Option<Mark>,
     pub hold_ms: u64,
 }
 

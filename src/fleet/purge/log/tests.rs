@@ -23,6 +23,7 @@ fn take(log: &mut Log, excerpts: Vec<Excerpt>) {
 
 fn append(log: &mut Log, router: &str, epoch: u64, purges: Vec<Purge>) {
     let after = log.head.seen.get(router).unwrap_or(Position { epoch, sequence: 0 });
+    let purges = purges.into_iter().map(|purge| (Mark(fastrand::u32(..)), purge)).collect();
     take(log, vec![Excerpt { router: router.into(), after, purges }]);
 }
 
@@ -88,6 +89,20 @@ fn a_router_that_lost_its_log_makes_edges_revalidate() {
     assert_eq!(verdict(&edge, "/a", before), Verdict::Purged);
     assert_eq!(verdict(&edge, "/b", before), Verdict::Doubted);
     assert!(edge.plan(old.page(&Seen::default(), usize::MAX).excerpts).is_none());
+}
+
+#[test]
+fn a_restored_router_notices_a_follower_of_its_lost_purges_however_far_it_has_come() {
+    let (mut lost, mut restored, mut edge) = (node(10), node(10), node(10));
+    append(&mut lost, "r", 1, vec![purge("/a", Mode::Hard)]);
+    append(&mut restored, "r", 1, vec![]);
+    follow(&mut edge, &lost);
+    let (at, mark) = (edge.head.seen.get("r").unwrap(), edge.head.marks.get("r").copied());
+    for _ in 0..3 {
+        assert!(restored.lacks("r", at, mark) && !lost.lacks("r", at, mark));
+        append(&mut restored, "r", 1, vec![purge("/a", Mode::Hard)]);
+        append(&mut lost, "r", 1, vec![purge("/a", Mode::Hard)]);
+    }
 }
 
 #[test]

@@ -197,6 +197,8 @@ fn check_reload(
         ("limits", new.limits != old.limits),
         ("dns.workers", new.dns.workers != old.dns.workers),
         ("log", new.log != old.log),
+        ("peering.kademlia", new.directory.kademlia != old.directory.kademlia),
+        ("peering.digests", new.directory.digests != old.directory.digests),
     ];
     for (key, _) in changes.iter().filter(|(_, changed)| *changed) {
         tracing::warn!("the change to `{key}` takes effect only when this node restarts");

@@ -62,6 +62,7 @@ fn phases(
         ("half its capacity", 0.5, round),
         ("twice its capacity", 2.0, 3.0 * round),
         ("half again, the first second", 0.5, 1.0),
+        ("half again, after that", 0.5, round),
     ];
     let row = |(phase, share, seconds): (&str, f64, f64)| {
         let run = offer(capacity * share, seconds)?;

@@ -32,6 +32,7 @@ pub struct Writer<V> {
     /// Segments with erasures that a power cut could undo; `Some` too if a file was deleted.
     unsynced: Option<BTreeSet<u32>>,
     tried: Instant,
+    made_room: Option<Instant>,
     index_takes: Box<dyn Fn(usize) + Send>,
 }
 
@@ -50,7 +51,15 @@ impl<V: Value> Writer<V> {
         // The last run may have been killed between an erasure and its sync.
         let unsynced = Some(shared.folder.segments()?);
         let tried = Instant::now();
-        let writer = Self { shared, active: None, next_segment, unsynced, tried, index_takes };
+        let writer = Self {
+            shared,
+            active: None,
+            next_segment,
+            unsynced,
+            tried,
+            made_room: None,
+            index_takes,
+        };
         writer.report();
         std::thread::Builder::new().name("disk-writer".into()).spawn(|| writer.run()).map(drop)
     }
@@ -243,12 +252,14 @@ impl<V: Value> Writer<V> {
 
     fn note(&mut self, outcome: io::Result<()>) {
         let Err(error) = outcome else { return };
-        if !self.shared.health.fail(&error) {
-            return;
+        if self.shared.health.fail(&error) {
+            self.tried = Instant::now();
         }
-        self.tried = Instant::now();
-        // On a file system smaller than `cache.disk`, nothing else would ever make room.
-        if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) {
+        // On a file system smaller than `cache.disk`, nothing else would ever make room. One
+        // segment may not be enough, but the writes that were queued must not cost one each.
+        let full = matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded);
+        if full && self.made_room.is_none_or(|at| at.elapsed() >= RETRY) {
+            self.made_room = Some(Instant::now());
             let index = &mut self.state().index;
             index.oldest_segment().into_iter().for_each(|segment| index.abandon(segment));
         }

@@ -1,6 +1,6 @@
 //! Clients for the demo: a flash crowd on one URL, over ordinary traffic in both regions.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::Request;
@@ -14,6 +14,8 @@ use tokio::time::{interval, timeout};
 use super::fleet::CAPACITY;
 
 const PAGES: u32 = 300;
+/// Slow enough to watch one edge after another fill.
+const GATHERING: Duration = Duration::from_secs(20);
 const MAX_IN_FLIGHT: usize = 200;
 const VISIT_TIMEOUT: Duration = Duration::from_secs(5);
 const IN_EU: &str = "10.1.0.1";
@@ -29,30 +31,41 @@ pub struct Crowd {
 impl Crowd {
     pub fn start(router_port: u16) -> Self {
         let client = legacy::Client::builder(TokioExecutor::new()).build_http();
-        let page: fn() -> String = || format!("page/{}", fastrand::u32(..PAGES));
-        let mut streams = JoinSet::new();
-        // More than eu can carry, so that the URL spreads there and then spills to us.
-        let traffic = [
-            (CAPACITY * 2, IN_EU, (|| "launch.bin".into()) as _),
-            (CAPACITY / 3, IN_EU, page),
-            (CAPACITY / 4, IN_US, page),
+        // As on a real site, a few pages get most of the visits.
+        let page = || format!("page/{}", f64::from(PAGES).powf(fastrand::f64()) as u32);
+        let launch = || "launch.bin".into();
+        // More than eu can carry, so that the URL spreads there and then spills to us,
+        // but not more than any three edges can.
+        let streams = [
+            Stream { per_second: CAPACITY * 7 / 4, ramp: GATHERING, from: IN_EU, path: launch },
+            Stream { per_second: CAPACITY / 4, ramp: Duration::ZERO, from: IN_EU, path: page },
+            Stream { per_second: CAPACITY / 5, ramp: Duration::ZERO, from: IN_US, path: page },
         ];
-        for (rate, from, path) in traffic {
-            let url = move || format!("http://127.0.0.1:{router_port}/demo/{}", path());
-            streams.spawn(stream(client.clone(), rate, from, url));
-        }
-        Self { _streams: streams }
+        let run = |stream: Stream| stream.run(client.clone(), router_port);
+        Self { _streams: streams.into_iter().map(run).collect() }
     }
 }
 
-async fn stream(client: Client, per_second: u32, from: &'static str, url: impl Fn() -> String) {
-    let mut ticks = interval(Duration::from_secs(1) / per_second);
-    let mut visits = JoinSet::new();
-    loop {
-        ticks.tick().await;
-        while visits.try_join_next().is_some() {}
-        if visits.len() < MAX_IN_FLIGHT {
-            visits.spawn(timeout(VISIT_TIMEOUT, visit(client.clone(), from, url())));
+struct Stream {
+    per_second: u32,
+    /// How long it takes to reach that rate.
+    ramp: Duration,
+    from: &'static str,
+    path: fn() -> String,
+}
+
+impl Stream {
+    async fn run(self, client: Client, router_port: u16) {
+        let (start, mut visits) = (Instant::now(), JoinSet::new());
+        let mut ticks = interval(Duration::from_secs(1) / self.per_second);
+        loop {
+            ticks.tick().await;
+            while visits.try_join_next().is_some() {}
+            let has_come = self.ramp.mul_f64(fastrand::f64()) <= start.elapsed();
+            if has_come && visits.len() < MAX_IN_FLIGHT {
+                let url = format!("http://127.0.0.1:{router_port}/demo/{}", (self.path)());
+                visits.spawn(timeout(VISIT_TIMEOUT, visit(client.clone(), self.from, url)));
+            }
         }
     }
 }

@@ -85,7 +85,7 @@ async fn take_orders(args: &Args, fleet: &mut Fleet) -> anyhow::Result<()> {
             }
             ["crowd"] => {
                 crowd = Some(Crowd::start(args.http_port));
-                Ok("A crowd wants /launch.bin. Type `crowd` again to end it.".into())
+                Ok("A crowd gathers for /launch.bin. Type `crowd` again to end it.".into())
             }
             ["stop", name] => fleet.stop_edge(name).map(|()| format!("{name} is dead.")),
             ["start", name] => fleet.start_edge(name).await.map(|()| format!("{name} is back.")),

@@ -86,7 +86,8 @@ async fn the_demo_starts_a_crowd_and_stops_an_edge() {
     let mut demo = Demo::start(&[]).await;
     writeln!(demo.keyboard, "crowd").unwrap();
     let has_spread = async || {
-        status().await["hot_keys"][0]["edges"].as_array().is_some_and(|edges| edges.len() > 1)
+        let hottest = &status().await["hot_keys"][0];
+        hottest["key"] == "demo/launch.bin" && hottest["edges"][1].is_object()
     };
     eventually("the hot key spreads", has_spread).await;
     writeln!(demo.keyboard, "crowd\nstop eu1").unwrap();

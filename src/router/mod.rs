@@ -7,6 +7,7 @@ mod drains;
 mod gossip;
 pub mod health;
 mod metrics;
+mod page;
 mod plain;
 mod redirect;
 pub mod snapshot;
@@ -55,7 +56,7 @@ pub async fn run(config: Arc<Config>, id: RouterId, mut control: Control) -> any
     let Router { base, snapshot, .. } = &*router;
     base.serve_clients(Redirect::new(snapshot.clone(), &base.registry)?)?;
     base.serve_peers(http::routes(peer_routes(&router)))?;
-    base.serve_admin(api::for_admin(&router))?;
+    base.serve_admin(api::for_admin(&router).merge(page::routes()))?;
     let cookie_key = base.identity.key(Purpose::DnsCookies);
     let _dns = dns::Server::start(node, cookie_key, snapshot.clone(), &base.registry)?;
 

@@ -219,8 +219,8 @@ impl Steering {
         }
     }
 
-    pub fn traffic(&self) -> Vec<Sample> {
-        self.history.samples()
+    pub fn traffic(&self, last: usize) -> Vec<Sample> {
+        self.history.samples(last)
     }
 
     pub fn status(&self, now: Instant) -> Status {

@@ -37,9 +37,9 @@ impl History {
         self.next = Some(now + SAMPLE_INTERVAL);
     }
 
-    /// Oldest first.
-    pub fn samples(&self) -> Vec<Sample> {
-        self.samples.iter().cloned().collect()
+    /// The `last` samples, oldest first.
+    pub fn samples(&self, last: usize) -> Vec<Sample> {
+        self.samples.range(self.samples.len().saturating_sub(last)..).cloned().collect()
     }
 }
 

@@ -4,6 +4,7 @@ mod cache;
 mod commands;
 mod dns;
 mod https;
+mod page;
 mod peers;
 mod purge;
 mod router;

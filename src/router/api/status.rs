@@ -9,6 +9,7 @@ use axum::extract::State;
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 
+use super::Input;
 use super::explain::Via;
 use crate::config::{Config, EdgeId};
 use crate::placement::load::Steered;
@@ -94,6 +95,16 @@ pub(super) async fn answer(State(router): State<Arc<Router>>) -> Json<Status> {
     Json(router.steering.lock().status(Instant::now()))
 }
 
-pub(super) async fn traffic(State(router): State<Arc<Router>>) -> Json<Vec<Sample>> {
-    Json(router.steering.lock().traffic())
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct TrafficRequest {
+    /// How many of the newest samples. Without it, all.
+    last: Option<usize>,
+}
+
+pub(super) async fn traffic(
+    State(router): State<Arc<Router>>,
+    Input(request): Input<TrafficRequest>,
+) -> Json<Vec<Sample>> {
+    Json(router.steering.lock().traffic(request.last.unwrap_or(usize::MAX)))
 }

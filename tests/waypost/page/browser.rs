@@ -1,0 +1,134 @@
+//! Headless Chromium, driven by the DevTools protocol over a socket that only this test holds.
+
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::MetadataExt;
+use std::process::Command;
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::net::UnixStream;
+use tokio::time::timeout;
+
+use crate::support::{PATIENCE, Process, eventually};
+
+const FLAGS: [&str; 10] = [
+    "--headless",
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--no-proxy-server",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*",
+    "--remote-debugging-pipe",
+];
+
+pub struct Browser {
+    /// Exceptions, dialogs, and what the Content-Security-Policy blocked.
+    pub faults: Vec<Value>,
+    socket: BufReader<UnixStream>,
+    tab: Option<Value>,
+    last_id: u64,
+    _process: Process,
+    _profile: TempDir,
+}
+
+impl Browser {
+    pub async fn open(url: &str) -> Self {
+        let profile = tempfile::tempdir().unwrap();
+        let (ours, theirs) = std::os::unix::net::UnixStream::pair().unwrap();
+        ours.set_nonblocking(true).unwrap();
+        let is_root = profile.path().metadata().unwrap().uid() == 0;
+        let mut command = Command::new("sh");
+        // Chromium reads commands from descriptor 3, and answers on 4.
+        command.args(["-c", r#"exec chromium "$@" 3<&0 4<&0 </dev/null"#, "sh"]).args(FLAGS);
+        command.args(is_root.then_some("--no-sandbox")).stdin(OwnedFd::from(theirs));
+        command.arg(format!("--user-data-dir={}", profile.path().display()));
+        let mut browser = Self {
+            faults: Vec::new(),
+            socket: BufReader::new(UnixStream::from_std(ours).unwrap()),
+            tab: None,
+            last_id: 0,
+            _process: Process::spawn(&mut command, &profile.path().join("log")),
+            _profile: profile,
+        };
+        let tab = browser.call("Target.createTarget", json!({"url": "about:blank"})).await;
+        let attach = json!({"targetId": tab["targetId"], "flatten": true});
+        browser.tab = Some(browser.call("Target.attachToTarget", attach).await["sessionId"].take());
+        for domain in ["Page", "Runtime", "Log"] {
+            browser.call(&format!("{domain}.enable"), json!({})).await;
+        }
+        browser.resize(1920, 1080).await;
+        browser.go(url).await;
+        browser
+    }
+
+    pub async fn go(&mut self, url: &str) {
+        self.call("Page.navigate", json!({"url": url})).await;
+    }
+
+    pub async fn resize(&mut self, width: u32, height: u32) {
+        let screen =
+            json!({"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false});
+        self.call("Emulation.setDeviceMetricsOverride", screen).await;
+    }
+
+    /// The value of a JavaScript expression.
+    pub async fn eval(&mut self, expression: &str) -> Value {
+        let script = json!({"expression": expression, "returnByValue": true});
+        let mut outcome = self.call("Runtime.evaluate", script).await;
+        assert!(outcome["exceptionDetails"].is_null(), "{expression}: {outcome}");
+        outcome["result"]["value"].take()
+    }
+
+    /// The text of every element that matches, with a line for each.
+    pub async fn text(&mut self, selector: &str) -> String {
+        let all = format!("[...document.querySelectorAll({selector:?})]");
+        let text = self.eval(&format!("{all}.map(node => node.textContent).join('\\n')")).await;
+        text.as_str().unwrap().into()
+    }
+
+    pub async fn wait_for(&mut self, selector: &str, text: &str) {
+        let shows = async || self.text(selector).await.contains(text);
+        eventually(&format!("{selector} shows {text:?}"), shows).await;
+    }
+
+    pub async fn click(&mut self, selector: &str) {
+        self.eval(&format!("document.querySelector({selector:?}).click()")).await;
+    }
+
+    /// Replaces what a field holds.
+    pub async fn type_in(&mut self, field: &str, text: &str) {
+        let field = format!("document.querySelector('[name={field}]')");
+        self.eval(&format!("{field}.focus(); {field}.select()")).await;
+        self.call("Input.insertText", json!({"text": text})).await;
+    }
+
+    async fn call(&mut self, method: &str, params: Value) -> Value {
+        self.last_id += 1;
+        let mut command = json!({"id": self.last_id, "method": method, "params": params});
+        if let Some(tab) = &self.tab {
+            command["sessionId"] = tab.clone();
+        }
+        self.socket.write_all(format!("{command}\0").as_bytes()).await.unwrap();
+        loop {
+            let mut bytes = Vec::new();
+            let read = timeout(PATIENCE, self.socket.read_until(0, &mut bytes)).await;
+            read.unwrap_or_else(|_| panic!("no answer to {command}: {:?}", self.faults)).unwrap();
+            assert_eq!(bytes.pop(), Some(0), "Chromium exited");
+            let mut message: Value = serde_json::from_slice(&bytes).unwrap();
+            if message["id"] == self.last_id {
+                assert!(message["error"].is_null(), "{command}: {message}");
+                return message["result"].take();
+            }
+            if message["method"] == "Runtime.exceptionThrown"
+                || message["method"] == "Page.javascriptDialogOpening"
+                || message["params"]["entry"]["source"] == "security"
+            {
+                self.faults.push(message);
+            }
+        }
+    }
+}

@@ -34,6 +34,9 @@ pub struct Args {
     /// The public address of an edge; may be repeated
     #[arg(long = "edge", value_name = "ADDRESS", default_value = "127.0.0.2")]
     edges: Vec<IpAddr>,
+    /// Where nodes keep their files; the systemd units and the image need /var/lib/waypost
+    #[arg(long, value_name = "FOLDER", default_value = "state")]
+    state_dir: String,
 }
 
 pub fn from_text<T: FromText>(text: &str) -> Result<T, String> {
@@ -81,9 +84,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 impl Args {
     fn config(&self) -> String {
         let Self { zone, origin, .. } = self;
+        let state_dir = toml::Value::from(&*self.state_dir);
         let mut text = format!(
             "# One file describes the whole CDN, and every node reads the same one.\n\
-             zone = \"{zone}\"\nzone_file = \"{zone}.zone\"\nsecret_file = \"fleet.secret\"\nstate_dir = \"state\"\n"
+             zone = \"{zone}\"\nzone_file = \"{zone}.zone\"\nsecret_file = \"fleet.secret\"\nstate_dir = {state_dir}\n"
         );
         if self.routers.iter().chain(&self.edges).all(IpAddr::is_loopback) {
             text += "\n# For a trial without root. Remove these to serve on 53, 80 and 443.\n\

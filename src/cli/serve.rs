@@ -34,7 +34,7 @@ const LAST_WRITES: Duration = Duration::from_secs(2);
 pub struct Args {
     #[command(flatten)]
     file: ConfigFile,
-    /// This node's name in the config; not needed if it is the only one of its kind
+    /// This node's name in the config, or a host name that starts with it; not needed if it is the only one of its kind
     #[arg(long, env = "WAYPOST_NAME")]
     name: Option<String>,
 }
@@ -68,6 +68,8 @@ impl Args {
             (None, [(id, _)]) => Ok(*id),
             (None, _) => bail!("say with --name which {role} this is: {}", names()),
             (Some(name), _) => {
+                // Kubernetes names most machines in full, and a name in the config has no dot.
+                let name = name.split_once('.').map_or(&**name, |(label, _)| label);
                 let found = nodes.iter().find(|(_, node)| node.name.eq_ignore_ascii_case(name));
                 let missing = || format!("{file} has no {role} named {name:?}; it has {}", names());
                 Ok(found.with_context(missing)?.0)

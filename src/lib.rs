@@ -26,5 +26,6 @@ mod zone;
 #[cfg(feature = "bench")]
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::router::bench::NameServer;
     pub use crate::routing::bench::Decider;
 }

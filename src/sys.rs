@@ -11,7 +11,8 @@ use std::os::fd::AsRawFd;
 
 use libc::{c_int, cmsghdr, iovec, mmsghdr, sockaddr_in6};
 
-const BATCH: usize = 32;
+const BATCH: usize = 64;
+const MIN_BATCH: usize = 8;
 /// The rest of a longer datagram is cut off.
 const MAX_DATAGRAM: usize = 4096;
 
@@ -79,8 +80,9 @@ impl Batch {
 
     /// Waits for one datagram, and takes with it those that are already there.
     pub fn receive(&mut self, socket: &UdpSocket) -> io::Result<()> {
-        self.received = 0;
-        for (slot, header) in self.slots.iter_mut().zip(&mut self.headers) {
+        // Preparing every slot for the one query of a quiet moment would cost more than answering it.
+        let offered = (2 * std::mem::take(&mut self.received)).clamp(MIN_BATCH, BATCH);
+        for (slot, header) in self.slots.iter_mut().zip(&mut self.headers[..offered]) {
             slot.vector =
                 iovec { iov_base: slot.request.as_mut_ptr().cast(), iov_len: MAX_DATAGRAM };
             slot.peer_length = size_of::<sockaddr_in6>() as _;
@@ -88,9 +90,9 @@ impl Batch {
             slot.aim(header);
         }
         let (headers, flags) = (self.headers.as_mut_ptr(), libc::MSG_WAITFORONE as _);
-        // SAFETY: each of the `BATCH` headers points to live buffers of the lengths that it gives.
+        // SAFETY: each header offered points to live buffers of the lengths that it gives.
         let count = unsafe {
-            libc::recvmmsg(socket.as_raw_fd(), headers, BATCH as _, flags, std::ptr::null_mut())
+            libc::recvmmsg(socket.as_raw_fd(), headers, offered as _, flags, std::ptr::null_mut())
         };
         self.received = checked(count)?;
         for (slot, header) in self.slots.iter_mut().zip(&self.headers[..self.received]) {

@@ -2,6 +2,8 @@
 
 mod acme;
 pub mod api;
+#[cfg(feature = "bench")]
+pub mod bench;
 pub mod dns;
 mod drains;
 mod gossip;

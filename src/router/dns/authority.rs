@@ -3,10 +3,11 @@
 use std::net::IpAddr;
 
 use anyhow::{Context, ensure};
+use smallvec::SmallVec;
 
 use super::names::{Names, ServiceName};
 use crate::config::Config;
-use crate::zone::{self, Answer, Builder, Name, Type, Zone};
+use crate::zone::{self, Answer, Builder, End, Name, Type, Zone};
 
 /// Of the records made from `[[router]]` entries.
 const GENERATED_TTL: u32 = 3600;
@@ -38,7 +39,13 @@ impl Authority {
 
     /// `name` is within the zone.
     pub(super) fn lookup(&self, name: &Name, kind: Type) -> Answer<'_, ServiceName> {
-        self.zone.lookup(name, kind, |name| self.service_name(name))
+        // Nearly every query is for one of these, and no record that could hide one is let in.
+        match self.service_name(&name.to_lowercase()) {
+            Some(found) => {
+                Answer { links: SmallVec::new(), name: name.clone(), end: End::Overlay(found) }
+            }
+            None => self.zone.lookup(name, kind, |name| self.service_name(name)),
+        }
     }
 
     fn refuse_clashes(&self, config: &Config) -> Result<(), zone::Error> {

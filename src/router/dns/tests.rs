@@ -9,7 +9,7 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::{RngSeed, TestRunner};
 
 use super::*;
-use crate::zone::{Name, Type};
+use crate::zone::{End, Name, Type};
 
 const CONFIG: &str = r#"
     zone = "z"
@@ -22,7 +22,7 @@ const CONFIG: &str = r#"
 "#;
 
 const ZONE: &str = "$TTL 60\n@ SOA ns h 1 2 3 4 5\n@ NS ns\nns A 127.0.0.1\nb CNAME a1.s\n\
-    *.e CNAME m\nd DNAME s\n$GENERATE 1-60 m MX $ host$.m\n$GENERATE 1-60 host$.m AAAA ::$\n\
+    *.e CNAME m\nd DNAME s\n*.s TXT x\nx.go.s NS n\n$GENERATE 1-60 m MX $ host$.m\n$GENERATE 1-60 host$.m AAAA ::$\n\
     $GENERATE 1-20 k NS n$.k\n$GENERATE 1-20 n$.k A 10.0.0.$\n";
 
 struct Fixed {
@@ -142,6 +142,19 @@ fn a_mangled_query_gets_a_well_formed_reply_or_none() {
             assert_eq!(reply[..2], packet[..2]);
             Message::from_vec(&reply).unwrap();
         }
+    });
+}
+
+#[test]
+fn the_direct_path_to_a_service_s_name_finds_what_the_walk_through_the_zone_does() {
+    for_all(queries(), |Fixed { authority, .. }, _, (packet, _)| {
+        let asked = query::Query::read(&packet).unwrap().question.unwrap();
+        let walk = authority.zone.lookup(&asked.name, asked.kind, |n| authority.service_name(n));
+        let [direct, walk] = [authority.lookup(&asked.name, asked.kind), walk].map(|found| {
+            let name = if let End::Overlay(name) = found.end { Some(name) } else { None };
+            (found.links.len(), found.name, name)
+        });
+        assert_eq!(direct, walk);
     });
 }
 

@@ -14,10 +14,11 @@ use super::Finding;
 use crate::config::{Config, Name, Node, Probe};
 use crate::fleet::report::{self, Report};
 use crate::router::{Router, plain};
+use crate::routing::Controller;
 
 pub const INTERVAL: Duration = report::INTERVAL;
 /// For what brings no load report: other routers, and caches that are not Waypost.
-pub const SLOW_INTERVAL: Duration = Duration::from_millis(500);
+pub const SLOW_INTERVAL: Duration = Controller::EXCHANGE;
 /// Two must fit in three seconds, and one must hold a TLS handshake across the world.
 pub const TIMEOUT: Duration = Duration::from_millis(1100);
 /// A report shows that an edge runs, but not that a firewall lets clients in.

@@ -65,7 +65,7 @@ impl Controller {
     /// How often to call [`Controller::tick`].
     pub const TICK: Duration = Duration::from_millis(100);
     /// How often to fetch the other routers' [`Totals`].
-    pub const EXCHANGE: Duration = Duration::from_secs(1);
+    pub const EXCHANGE: Duration = Duration::from_millis(500);
 
     pub fn new(config: &Config, now: Instant) -> anyhow::Result<Self> {
         Ok(Self {

@@ -13,7 +13,7 @@ const REQUESTS: usize = 1 << 17;
 
 /// Every edge is in one view. The networks are spread over IPv4 with gaps between them.
 fn fleet(algorithm: &str, edges: usize, networks: u32) -> Decider {
-    let network = |n| format!("'{}/24',", Ipv4Addr::from_bits(n * (u32::MAX / networks) & !0xFF));
+    let network = |n| format!("'{}/24',", Ipv4Addr::from_bits((n * (u32::MAX / networks)) & !0xFF));
     let networks: String = (0..networks).map(network).collect();
     let edge = |n| {
         format!(

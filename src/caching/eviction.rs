@@ -3,7 +3,10 @@
 //! The edge's memory, the edge's disk and the simulator all use [`Cache`], so what the simulator
 //! says of a policy holds for the edge.
 
-use std::{fmt, hash::Hash, str::FromStr, sync::Arc};
+use std::fmt;
+use std::hash::Hash;
+use std::str::FromStr;
+use std::sync::Arc;
 
 use foldhash::quality::FixedState;
 use foyer_common::event::{Event, EventListener};
@@ -89,16 +92,6 @@ impl<K: Item + Hash + Eq, V: Item> Cache<K, V> {
         if let Err(error) = self.inner.resize(capacity.min(self.inner.capacity())) {
             tracing::warn!("cannot resize the memory cache: {error}");
         }
-    }
-
-    /// The sum of the entries' weights.
-    pub fn used(&self) -> usize {
-        self.inner.usage()
-    }
-
-    /// The number of entries.
-    pub fn entries(&self) -> usize {
-        self.inner.entries()
     }
 }
 
@@ -263,10 +256,10 @@ mod tests {
             let cache = Cache::shared(policy, 4000, 4, move |&key| evicted.lock().push(key));
             for key in 0..1000 {
                 cache.insert(key, key, 1 + key % 90);
-                assert!(cache.used() <= 4000, "{policy}");
+                assert!(cache.inner.usage() <= 4000, "{policy}");
             }
             cache.limit(2000);
-            assert!(cache.used() <= 2000, "{policy}");
+            assert!(cache.inner.usage() <= 2000, "{policy}");
             cache.for_each(|&key, _| seen.lock().push(key));
             seen.lock().sort_unstable();
             assert!(seen.lock().iter().copied().eq(0..1000), "{policy}");

@@ -11,13 +11,12 @@ use http::header::{ACCEPT_ENCODING, USER_AGENT};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use http_body_util::BodyExt;
 
-use super::Edge;
 use super::answer::Answer;
 use super::failure::Failure;
 use super::outcome::Source;
-use super::proxy;
 use super::resolve::{Unresolved, resolve};
 use super::want::{Asker, Want, make_outbound};
+use super::{Edge, proxy};
 use crate::fleet::prefetch::{self, Prefetch, Prefetched};
 use crate::fleet::report::{self, Report};
 

@@ -13,7 +13,7 @@ pub mod target;
 pub mod url;
 mod views;
 
-pub use control::{Controller, HotKey, Load, Totals};
+pub use control::{Controller, HotKey, Totals};
 pub use explain::{Explanation, Ranked, Verdict};
 pub use table::{Channel, Decision, Query, State, Table};
 

@@ -4,8 +4,9 @@ use std::cmp::Ordering;
 use std::path::{Path, PathBuf};
 
 use super::file::lexer::Lexer;
-use super::{APEX, Error, Fault, Name, Names, Node, Position, Record, RecordSet, Type, Zone};
-use super::{fault, rdata};
+use super::{
+    APEX, Error, Fault, Name, Names, Node, Position, Record, RecordSet, Type, Zone, fault, rdata,
+};
 
 pub(super) const MAX_RECORDS: usize = 20_000_000;
 /// Of names and data together. It keeps offsets within 32 bits.

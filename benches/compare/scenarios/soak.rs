@@ -2,7 +2,8 @@
 //! they are full early and any later growth is a leak.
 
 use std::net::Ipv4Addr;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 

@@ -3,11 +3,10 @@
 mod options;
 mod scenarios;
 
-use std::fs;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::thread;
+use std::{fs, thread};
 
 use anyhow::Context;
 use indicatif::{ProgressBar, ProgressStyle};

@@ -5,22 +5,22 @@ mod record;
 mod tests;
 mod writer;
 
-use std::{
-    net::IpAddr,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-    time::{Duration, Instant, SystemTime},
-};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant, SystemTime};
 
 use http::{Request, StatusCode};
 use parking_lot::{Condvar, Mutex};
 use prometheus::{IntCounter, Registry};
-use tokio::{sync::oneshot, time::timeout};
+use tokio::sync::oneshot;
+use tokio::time::timeout;
 
-use self::{record::Record, writer::Sink};
-use crate::{config::access_log as config, node::metrics};
+use self::record::Record;
+use self::writer::Sink;
+use crate::config::access_log as config;
+use crate::node::metrics;
 
 /// What may wait for the writer. Past it lines are dropped, so that a slow disk slows no client.
 const QUEUE_BYTES: usize = 16 << 20;

@@ -1,20 +1,17 @@
 //! What is known of one request, and the two ways to print it.
 
-use std::{
-    borrow::Cow,
-    io::{self, Write},
-    net::IpAddr,
-    ops::Range,
-    time::{Duration, SystemTime},
-};
+use std::borrow::Cow;
+use std::io::{self, Write};
+use std::net::IpAddr;
+use std::ops::Range;
+use std::time::{Duration, SystemTime};
 
-use http::{
-    HeaderValue, Request, StatusCode, Version,
-    header::{HOST, RANGE, REFERER, USER_AGENT},
-};
+use http::header::{HOST, RANGE, REFERER, USER_AGENT};
+use http::{HeaderValue, Request, StatusCode, Version};
 use serde::Serialize;
 
-use crate::{config::access_log::Format, routing::signing::TOKEN_NAME};
+use crate::config::access_log::Format;
+use crate::routing::signing::TOKEN_NAME;
 
 /// nginx's status for a client that left before it was answered.
 const CLIENT_LEFT: u16 = 499;

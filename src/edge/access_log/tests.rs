@@ -1,4 +1,6 @@
-use std::{fs, io::Read, path::Path};
+use std::fs;
+use std::io::Read;
+use std::path::Path;
 
 use http::HeaderValue;
 use serde_json::{Value, json};

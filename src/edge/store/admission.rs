@@ -56,7 +56,8 @@ impl Doorkeeper {
 
 #[cfg(test)]
 mod tests {
-    use super::{super::tests::head, *};
+    use super::super::tests::head;
+    use super::*;
 
     #[test]
     fn recent_keys_are_known_and_an_endless_stream_of_new_ones_is_not() {

@@ -1,15 +1,16 @@
 //! Passes over everything in the store, made off the threads that serve requests.
 
-use std::{io, sync::Arc, time::Instant};
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
 
-use tokio::{runtime::Handle, task::spawn_blocking};
+use tokio::runtime::Handle;
+use tokio::task::spawn_blocking;
 
-use super::{
-    Key, Store, Value,
-    disk::{Disk, Located},
-    entry::DigestKey,
-    memory::cost,
-};
+use super::disk::{Disk, Located};
+use super::entry::DigestKey;
+use super::memory::cost;
+use super::{Key, Store, Value};
 
 /// What a [`Store::sweep`] does with a head or a variant.
 pub enum Fate<V> {

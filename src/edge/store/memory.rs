@@ -1,11 +1,11 @@
 //! The memory tier.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed},
-};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicUsize};
 
-use super::{Key, Value, metrics::TierMetrics};
+use super::metrics::TierMetrics;
+use super::{Key, Value};
 use crate::caching::eviction::{Cache, Policy};
 
 /// What an entry costs beyond its value: the policy's record and history, its table slot, the

@@ -12,18 +12,18 @@ mod metrics;
 #[cfg(test)]
 mod tests;
 
-use std::{io, path::Path, sync::Arc};
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::Context;
 use parking_lot::{Mutex, MutexGuard};
 use prometheus::Registry;
 
-use self::{
-    admission::Doorkeeper,
-    disk::{Disk, Found, Ticket},
-    memory::Memory,
-    metrics::Metrics,
-};
+use self::admission::Doorkeeper;
+use self::disk::{Disk, Found, Ticket};
+use self::memory::Memory;
+use self::metrics::Metrics;
 pub use entry::{DigestKey, Key, Part, SLICE_BYTES, Slices, Tier, Value};
 pub use listing::Fate;
 

@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-pub use follower::{Asking, Follower, SEEN_HEADER};
+pub use follower::{Follower, SEEN_HEADER};
 pub use keeper::{Keeper, Outcome, PurgeError};
 pub use stamp::{Stamp, Verdict};
 

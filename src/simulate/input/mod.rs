@@ -8,6 +8,7 @@ mod workload;
 use std::net::IpAddr;
 
 pub use trace::{Trace, Unreadable};
+#[cfg(test)]
 pub use workload::crowd_key;
 
 use super::{Input, Scenario};

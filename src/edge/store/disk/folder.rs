@@ -1,14 +1,12 @@
 //! The cache's folder: numbered segments, each a data file and an index file.
 
-use std::{
-    collections::BTreeSet,
-    fs::{self, DirBuilder, File, TryLockError},
-    io::{self, BufReader, ErrorKind, IoSliceMut, Read},
-    os::unix::fs::{DirBuilderExt, FileExt},
-    path::{Path, PathBuf},
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::collections::BTreeSet;
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, BufReader, ErrorKind, IoSliceMut, Read};
+use std::os::unix::fs::{DirBuilderExt, FileExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use parking_lot::Mutex;

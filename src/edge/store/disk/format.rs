@@ -4,7 +4,8 @@ use std::hash::Hasher;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use crate::edge::store::{Key, Part, Value, entry::DigestKey};
+use crate::edge::store::entry::DigestKey;
+use crate::edge::store::{Key, Part, Value};
 
 /// The size of a file's header and of an index row. It divides a sector, so no row is torn.
 pub const ROW_BYTES: usize = 64;

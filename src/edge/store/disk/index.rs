@@ -1,19 +1,17 @@
 //! Which entries the disk holds and where, kept in memory. It does no I/O.
 
-use std::{collections::BTreeMap, hash::BuildHasher, sync::Arc};
+use std::collections::BTreeMap;
+use std::hash::BuildHasher;
+use std::sync::Arc;
 
 use foldhash::quality::RandomState;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 
-use super::{
-    Sizes,
-    format::{Entry, ROW_BYTES, Slot},
-};
-use crate::{
-    caching::eviction::{Cache, Policy},
-    edge::store::Key,
-};
+use super::Sizes;
+use super::format::{Entry, ROW_BYTES, Slot};
+use crate::caching::eviction::{Cache, Policy};
+use crate::edge::store::Key;
 
 /// The memory that one entry takes here, with the policy's record and history.
 pub const ENTRY_BYTES: usize = 224;

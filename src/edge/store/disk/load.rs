@@ -1,11 +1,17 @@
 //! What the disk tier does at start-up.
 
-use std::{io, path::Path, time::Instant};
+use std::io;
+use std::path::Path;
+use std::time::Instant;
 
 use tracing::{info, warn};
 
-use super::{Sizes, folder::Folder, health::Health, index::Index};
-use crate::{config::cache::Cache, edge::store::SLICE_BYTES};
+use super::Sizes;
+use super::folder::Folder;
+use super::health::Health;
+use super::index::Index;
+use crate::config::cache::Cache;
+use crate::edge::store::SLICE_BYTES;
 
 /// Fills `index` from the index files alone, and returns the number for the next segment.
 pub fn load(folder: &Folder, index: &mut Index, health: &Health) -> io::Result<u32> {

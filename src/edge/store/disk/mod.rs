@@ -12,25 +12,26 @@ mod segment;
 mod sizes;
 mod writer;
 
-use std::{
-    collections::VecDeque,
-    io::{self, ErrorKind},
-    path::Path,
-    pin::pin,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
 use parking_lot::{Condvar, Mutex};
-use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore, oneshot},
-    time::timeout,
-};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::time::timeout;
 
+use self::folder::Folder;
+use self::health::Health;
+use self::index::Index;
 pub use self::index::Located;
-use self::{folder::Folder, health::Health, index::Index, sizes::Sizes, writer::Writer};
-use super::{Key, Value, metrics::Metrics};
+use self::sizes::Sizes;
+use self::writer::Writer;
+use super::metrics::Metrics;
+use super::{Key, Value};
 use crate::config::cache::Cache;
 
 /// A disk that takes longer than this over one read or one batch of writes has stalled.

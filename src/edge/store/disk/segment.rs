@@ -1,15 +1,11 @@
 //! The one segment that is being written.
 
-use std::{
-    fs::File,
-    io::{self, ErrorKind, IoSlice, Write},
-    os::unix::fs::{FileExt, MetadataExt},
-};
+use std::fs::File;
+use std::io::{self, ErrorKind, IoSlice, Write};
+use std::os::unix::fs::{FileExt, MetadataExt};
 
-use super::{
-    folder::{self, DATA, Folder, INDEX, row_offset},
-    format::{Entry, HEADER, ROW_BYTES, Record, Slot},
-};
+use super::folder::{self, DATA, Folder, INDEX, row_offset};
+use super::format::{Entry, HEADER, ROW_BYTES, Record, Slot};
 
 /// A pair of files open for appending. After a failed append it must not be written again.
 pub struct Segment {

@@ -1,7 +1,8 @@
 //! The disk tier's bounds, worked out from the two sizes that the operator gives.
 
 use super::index::ENTRY_BYTES;
-use crate::{config::cache::Cache, edge::store::SLICE_BYTES};
+use crate::config::cache::Cache;
+use crate::edge::store::SLICE_BYTES;
 
 const MIB: u64 = 1 << 20;
 

@@ -1,23 +1,18 @@
 //! The thread that makes every change to the files.
 
-use std::{
-    collections::BTreeSet,
-    io::{self, ErrorKind},
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::collections::BTreeSet;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 use tokio::sync::oneshot;
 
-use super::{
-    Job, Located, Shared, State, Ticket,
-    format::{Entry, Record},
-    index::ENTRY_BYTES,
-    is_lost,
-    segment::Segment,
-};
+use super::format::{Entry, Record};
+use super::index::ENTRY_BYTES;
+use super::segment::Segment;
+use super::{Job, Located, Shared, State, Ticket, is_lost};
 use crate::edge::store::{Key, Value};
 
 /// How long a write waits for others to share its system calls.

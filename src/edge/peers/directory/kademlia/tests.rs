@@ -50,9 +50,16 @@ impl Fleet {
 
     /// Has edge `n % holders` announce key `n`, and waits until every keeper has it.
     async fn announce(&self, keys: usize, holders: usize) {
-        (0..keys).for_each(|n| self.nodes[n % holders].announce(key(n), 1));
         let kept = || self.nodes.iter().map(|node| node.shared.records.lock().len()).sum::<usize>();
-        self.until(|_| kept() == keys * REPLICAS).await;
+        let mut copies = 0;
+        // In turn, since the edges share one thread: all at once, they would take each other for frozen.
+        for holder in 0..holders {
+            for n in (holder..keys).step_by(holders) {
+                self.nodes[holder].announce(key(n), 1);
+                copies += REPLICAS;
+            }
+            self.until(|_| kept() == copies).await;
+        }
     }
 
     /// How many of the keys a lookup from another edge traces to their holder.

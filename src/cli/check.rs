@@ -9,9 +9,9 @@ use serde::Serialize;
 
 use super::ConfigFile;
 use super::output::Format;
-use crate::config::{Config, Name};
+use crate::config::{Config, Name, Node};
 use crate::fleet::Secret;
-use crate::node::certificates;
+use crate::node::{certificates, listen};
 use crate::router::snapshot::Loaded;
 use crate::routing::Table;
 
@@ -40,6 +40,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let config = Arc::new(args.file.load()?);
     let loaded = Loaded::read(config.clone())?;
     Table::new(&config)?;
+    nodes(&config).try_for_each(|node| listen::refuse_clashes(&config, node))?;
     let mut warnings = loaded.warnings();
     match Secret::load_for_node(&config) {
         Ok(_) => {}
@@ -82,12 +83,17 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     })
 }
 
+/// Those that run Waypost.
+fn nodes(config: &Config) -> impl Iterator<Item = &Node> {
+    let edges = config.edges.iter().filter(|edge| edge.is_waypost()).map(|edge| &edge.node);
+    config.routers.iter().map(|router| &router.node).chain(edges)
+}
+
 /// Two nodes may share a machine, but not a port.
 fn shared_ports(config: &Config) -> Vec<String> {
-    let edges = config.edges.iter().filter(|edge| edge.is_waypost()).map(|edge| &edge.node);
     let mut taken: HashMap<SocketAddr, &Name> = HashMap::new();
     let mut warnings = Vec::new();
-    for node in config.routers.iter().map(|router| &router.node).chain(edges) {
+    for node in nodes(config) {
         let ports =
             [("http", node.ports.http), ("peer", node.ports.peer), ("https", node.ports.https)];
         for &(key, port) in &ports[..if config.tls.is_some() { 3 } else { 2 }] {

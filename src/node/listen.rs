@@ -1,11 +1,14 @@
 //! Opens sockets, and says what to do when that fails.
 
+use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
 
-use anyhow::anyhow;
+use anyhow::{anyhow, bail};
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
+
+use crate::config::{Config, Node};
 
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
@@ -24,6 +27,30 @@ pub fn tcp(addresses: &[IpAddr], port: u16, key: &str) -> anyhow::Result<Vec<Tcp
     };
     let addresses = addresses.iter().map(|&ip| SocketAddr::new(ip, port));
     addresses.map(|address| open(address).map_err(|error| failure(error, address, key))).collect()
+}
+
+/// Refuses a node that gives two of its listeners one port. Binding would blame another program.
+pub fn refuse_clashes(config: &Config, node: &Node) -> anyhow::Result<()> {
+    let Node { name, listen, admin, ports, .. } = node;
+    let is_router = config.router_named(name).is_some();
+    let meets_admin =
+        |ip: &IpAddr| *ip == admin.ip() || ip.is_unspecified() || admin.ip().is_unspecified();
+    let listeners = [
+        is_router.then_some(("ports.dns", ports.dns)),
+        Some(("ports.http", ports.http)),
+        config.tls.is_some().then_some(("ports.https", ports.https)),
+        Some(("ports.peer", ports.peer)),
+        (!is_router && config.directory.kademlia).then_some(("ports.dht", ports.dht)),
+        listen.iter().any(meets_admin).then_some(("admin", admin.port())),
+    ];
+    let mut taken = HashMap::new();
+    for (key, port) in listeners.into_iter().flatten() {
+        if let Some(other) = taken.insert(port, key) {
+            let file = config.path.display();
+            bail!("{file}: `{other}` and `{key}` of {name} are both port {port}; change one");
+        }
+    }
+    Ok(())
 }
 
 /// An unbound socket for `address`, one of a node's `all`. Alone, `::` takes IPv4 clients too.

@@ -56,6 +56,7 @@ pub struct Base {
 
 impl Base {
     pub fn new(config: Arc<Config>, node: &Node) -> anyhow::Result<Self> {
+        listen::refuse_clashes(&config, node)?;
         let identity = Identity::new(&Secret::load_for_node(&config)?)?;
         let client = Client::new(&identity)?;
         let state_dir = config.state_dir_of(node);

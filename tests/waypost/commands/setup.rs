@@ -51,6 +51,17 @@ async fn check_reads_every_file_that_the_config_names() {
 }
 
 #[tokio::test]
+async fn one_port_for_two_of_a_node_s_listeners_is_refused_by_their_keys() {
+    let mut cdn = Cdn::new();
+    cdn.router("ns1", &format!("ports.http = {}", Cdn::ADMIN));
+    for command in ["check", "router"] {
+        let output = cdn.command(&[command]).await;
+        assert!(output.stderr.contains("`ports.http` and `admin` of ns1"), "{output:?}");
+        assert_eq!(output.code, Some(1));
+    }
+}
+
+#[tokio::test]
 async fn a_node_must_be_named_when_there_are_several() {
     let mut cdn = Cdn::new();
     cdn.router("ns1", "").router("ns2", "");

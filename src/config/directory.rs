@@ -28,7 +28,7 @@ impl Directory {
         Ok(Self {
             kademlia: table.or("kademlia", true)?,
             lookup_timeout: table.within("lookup_timeout", ms(1)..=s(5))?.unwrap_or(ms(50)),
-            kademlia_budget: table.within("kademlia_budget", 1..=100_000)?.unwrap_or(100),
+            kademlia_budget: table.within("kademlia_budget", 1..=100_000)?.unwrap_or(50),
             record_life: table.within("record_life", s(1)..=s(7 * 86_400))?.unwrap_or(s(3600)),
             digests: table.or("digests", true)?,
             digest_interval: table.within("digest_interval", ms(100)..=s(3600))?.unwrap_or(s(30)),

@@ -50,15 +50,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         }
         Err(error) => return Err(error),
     }
-    let now = UNIX_EPOCH.elapsed()?.as_secs() as i64;
-    for expired in
-        certificates::read_files(&config)?.files.iter().filter(|held| held.not_after < now)
-    {
-        warnings.push(format!(
-            "the certificate for {} has expired; replace it",
-            expired.names.join(", ")
-        ));
-    }
+    warnings.extend(certificate_warnings(&config)?);
     warnings.extend(shared_ports(&config));
 
     let aliases = config.acme_subjects().filter(|subject| subject.name != subject.service);
@@ -81,6 +73,28 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         }
         text
     })
+}
+
+fn certificate_warnings(config: &Config) -> anyhow::Result<Vec<String>> {
+    let files = certificates::read_files(config)?.files;
+    let now = UNIX_EPOCH.elapsed()?.as_secs() as i64;
+    let expired = files.iter().filter(|held| held.not_after < now).map(|expired| {
+        format!("the certificate for {} has expired; replace it", expired.names.join(", "))
+    });
+    // ACME orders whatever the files leave out.
+    let services =
+        config.services.iter().filter(|_| config.tls.is_some() && config.acme().is_none());
+    let uncovered = services.filter_map(|service| {
+        let domain = config.domain_of(service);
+        let own = [domain.child("*"), domain].into_iter().chain(service.hostnames.iter().cloned());
+        let lacking = own.filter(|name| !certificates::serves(&files, name));
+        let lacking =
+            lacking.map(|name| name.to_string()).reduce(|all, name| all + ", " + &name)?;
+        Some(format!(
+            "no certificate covers {lacking}, so HTTPS fails there; add one, or [tls.acme]"
+        ))
+    });
+    Ok(expired.chain(uncovered).collect())
 }
 
 /// Those that run Waypost.

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 
@@ -46,7 +46,7 @@ pub fn from_text<T: FromText>(text: &str) -> Result<T, String> {
 pub fn run(args: Args) -> anyhow::Result<()> {
     ensure!(!args.zone.is_empty(), "--zone must be a domain of yours, such as cdn.example.com");
     let (path, config) = (args.folder.join("cdn.toml"), args.config());
-    Config::parse(&config, &path)?;
+    let router = Config::parse(&config, &path)?.routers.remove(0);
     let files = [
         (path.clone(), config, 0o644),
         (args.folder.join(format!("{}.zone", args.zone)), args.zone_file(), 0o644),
@@ -76,8 +76,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         "\nEdit them, copy all three to each server, then:\n  \
          waypost check -c {path}\n  \
          waypost router -c {path} --name ns1\n  \
-         waypost edge -c {path} --name edge1",
-        path = path.display()
+         waypost edge -c {path} --name edge1\n  \
+             curl -iL http://{router}/static/",
+        path = path.display(),
+        router = SocketAddr::new(router.addresses[0], router.ports.http),
     ))?)
 }
 
@@ -134,7 +136,7 @@ impl Args {
 /// Nodes that are tried on one machine cannot all have the default.
 fn admin(address: &IpAddr, port: u16) -> String {
     match address.is_loopback() {
-        true => format!("admin = \"{}\"\n", std::net::SocketAddr::new(*address, port)),
+        true => format!("admin = \"{}\"\n", SocketAddr::new(*address, port)),
         false => String::new(),
     }
 }

@@ -13,7 +13,7 @@ use crate::router::health::State;
 /// Show every node's health, load and hit ratio
 #[derive(clap::Args)]
 #[command(after_help = "\
-Exits with 3 if a node that is not drained is down.
+Exits with 3 if a node that is not drained is down or leaving.
 
 Examples:
   waypost status
@@ -29,7 +29,7 @@ pub async fn run(args: Args) -> anyhow::Result<Done> {
     let config = args.fleet.file.load()?;
     let status: Status = args.fleet.contact(&config).await?.call(PATH, &(), CALL_TIMEOUT).await?;
     args.format.print(&status, describe)?;
-    Ok(Done::wholly_if(nodes(&status).all(|node| node.drained || node.state != State::Down)))
+    Ok(Done::wholly_if(nodes(&status).all(|node| node.drained || node.state == State::Up)))
 }
 
 fn nodes(status: &Status) -> impl Iterator<Item = &NodeStatus> {

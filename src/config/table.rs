@@ -162,7 +162,7 @@ impl<'a> Table<'a> {
         read: impl FnOnce(&mut Table) -> Read<T>,
     ) -> Read<T> {
         let Some(entries) = value.get_ref().as_table() else {
-            let fix = format!("write [{key}] with its keys below, or {key} = {{ key = value }}");
+            let fix = format!("write {key} = {{ key = value }}, with its keys between the braces");
             return Err(Fault::new(value.span(), format!("`{key}` is a table"), fix));
         };
         Table::run(Some(entries), value.span(), self.folder, read)

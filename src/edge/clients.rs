@@ -33,6 +33,7 @@ use crate::node::forwarded;
 use crate::node::http::{Handler, Peer};
 use crate::placement::KeyId;
 use crate::placement::load::Steered;
+use crate::routing::target::NO_SERVICE;
 
 #[derive(Clone)]
 pub struct Clients(pub Arc<Edge>);
@@ -103,12 +104,15 @@ impl Visit {
             |status, reason: &dyn std::fmt::Display| Either::Left(Answer::error(status, reason));
         let services = &settings.services;
         let Some(target) = services.of_request(request) else {
-            return refuse(StatusCode::NOT_FOUND, &"no service answers to this host and path");
+            return refuse(StatusCode::NOT_FOUND, &NO_SERVICE);
         };
         let id = services.key_id(target.service, &target.key);
         let steered = services.steered(&target, id);
         self.edge.gauge.request(steered);
         (self.service, self.steered) = (Some(target.service), Some(steered));
+        if let Some(line) = &mut self.line {
+            line.object(&settings.config[target.service].name, &target.key);
+        }
         if let Err(refusal) = services.admit(&target, SystemTime::now) {
             return refuse(StatusCode::FORBIDDEN, &refusal);
         }
@@ -172,8 +176,7 @@ impl Visit {
         let source = outcome.source;
         response.headers_mut().append(CACHE_STATUS, edge.cache_status.of(outcome));
         if let Some(line) = &mut line {
-            let name = service.map(|id| settings.config[id].name.as_str());
-            line.answer(response.status(), name, source.name(), object.and_then(|it| it.length));
+            line.answer(response.status(), source.name(), object.and_then(|it| it.length));
         }
         let tallies = service.map_or(&edge.metrics.unknown, |id| &settings.tallies[id.index()]);
         let tallies = tallies.clone();

@@ -65,7 +65,8 @@ struct Edge {
 
 /// Runs an edge until it is told to stop.
 pub async fn run(config: Arc<Config>, id: EdgeId, mut control: Control) -> anyhow::Result<()> {
-    let base = Base::new(config.clone(), &config[id])?;
+    let node = config[id].node.clone();
+    let base = Base::new(config.clone(), &node)?;
     let edge = Arc::new(Edge::open(&base, config, id).await?);
     base.serve_peers(peers::Server::new(edge.clone(), routes::peer_port(&edge)))?;
     base.serve_clients(clients::Clients(edge.clone()))?;
@@ -74,7 +75,7 @@ pub async fn run(config: Arc<Config>, id: EdgeId, mut control: Control) -> anyho
         edge.cache.clone().sweep_when_due(edge.purges.clone()),
     ));
     base.set_ready(true);
-    tracing::info!("edge {} is serving", edge.name);
+    tracing::info!(http = node.ports.http, admin = %node.admin, "edge {} is serving", edge.name);
 
     while control.next().await == Command::Reload {
         base.reload(async |config| edge.reload(config).await).await;

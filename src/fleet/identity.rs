@@ -68,6 +68,10 @@ impl Secret {
     pub fn reveal(&self) -> &str {
         &self.0
     }
+
+    fn root(&self) -> hmac::Key {
+        hmac::Key::new(hmac::HMAC_SHA256, self.0.as_bytes())
+    }
 }
 
 fn from_environment() -> Option<String> {
@@ -96,7 +100,7 @@ pub struct Identity {
 
 impl Identity {
     pub fn new(secret: &Secret) -> anyhow::Result<Self> {
-        let root = hmac::Key::new(hmac::HMAC_SHA256, secret.0.as_bytes());
+        let root = secret.root();
 
         let mut ca = CertificateParams::default();
         ca.distinguished_name.push(DnType::CommonName, "Waypost fleet CA");
@@ -125,6 +129,10 @@ impl Identity {
             .with_root_certificates(roots)
             .with_client_auth_cert(chain, key.into())?;
         Ok(Self { root, server: server.into(), client: client.into() })
+    }
+
+    pub fn is_from(&self, secret: &Secret) -> bool {
+        derive(&secret.root(), Purpose::FleetNode) == self.key(Purpose::FleetNode)
     }
 
     pub fn key(&self, purpose: Purpose) -> [u8; 32] {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, bail};
 use arc_swap::ArcSwap;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
@@ -129,10 +129,7 @@ impl Certificates {
 
     /// Whether a certificate from a file already serves `name`.
     pub fn in_files(&self, name: &str) -> bool {
-        let wildcard = wildcard_of(name);
-        let sources = self.sources.lock();
-        let mut names = sources.files.iter().flat_map(|certificate| &certificate.names);
-        names.any(|served| served == name || Some(served) == wildcard.as_ref())
+        serves(&self.sources.lock().files, name)
     }
 
     pub fn newer_than(&self, held: &Held) -> BySubject {
@@ -233,6 +230,12 @@ impl std::fmt::Debug for Certificates {
     }
 }
 
+pub fn serves(certificates: &[Certificate], name: &str) -> bool {
+    let wildcard = wildcard_of(name);
+    let mut names = certificates.iter().flat_map(|certificate| &certificate.names);
+    names.any(|served| served == name || Some(served) == wildcard.as_ref())
+}
+
 fn wildcard_of(name: &str) -> Option<String> {
     name.split_once('.').map(|(_, parent)| format!("*.{parent}"))
 }
@@ -244,8 +247,11 @@ pub struct FromConfig {
 }
 
 pub fn read_files(config: &Config) -> anyhow::Result<FromConfig> {
-    let read = |path: &Path| {
-        text::read(path, MAX_PEM_BYTES).with_context(|| format!("cannot read {}", path.display()))
+    let read = |path: &Path| match text::read(path, MAX_PEM_BYTES) {
+        Err(text::Error::NotUtf8 { .. }) => {
+            bail!("{} is not PEM; convert DER or PKCS#12 with `openssl`", path.display())
+        }
+        text => text.with_context(|| format!("cannot read {}", path.display())),
     };
     let load = |CertificateFiles { cert, key }: &CertificateFiles| {
         Certificate::parse(&read(cert)?, &read(key)?)

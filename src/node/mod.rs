@@ -46,6 +46,8 @@ pub struct Base {
     pub certificates: Arc<Certificates>,
     /// The config in force. It changes after each reload that succeeds.
     pub config: watch::Sender<Arc<Config>>,
+    /// What only a restart can change is as it is here.
+    at_start: Arc<Config>,
     node: Node,
     readiness: admin::Readiness,
     last_reload_ok: IntGauge,
@@ -81,7 +83,8 @@ impl Base {
                 Limits { connections: 512, ..INTERNAL_LIMITS },
                 connections.of("admin"),
             ),
-            config: watch::Sender::new(config),
+            config: watch::Sender::new(config.clone()),
+            at_start: config,
             node: node.clone(),
             readiness: admin::Readiness::default(),
             registry,
@@ -132,12 +135,12 @@ impl Base {
     /// Reads the config again and hands it to `apply`, which changes all or nothing.
     /// On any fault the old state stays in force, and the log and a metric say so.
     pub async fn reload(&self, apply: impl AsyncFnOnce(Arc<Config>) -> anyhow::Result<()>) {
-        let old = self.config.borrow().clone();
+        let (old, identity) = (self.at_start.clone(), self.identity.clone());
         let attempt = async {
-            let (node, state_dir) = (self.node.clone(), self.state_dir.clone());
+            let node = self.node.clone();
             let read = tokio::task::spawn_blocking(move || {
                 let config = Arc::new(Config::load(&old.path)?);
-                check_reload(&old, &config, &node, &state_dir)?;
+                check_reload(&old, &config, &node, &identity)?;
                 anyhow::Ok((certificates::read_files(&config)?, config))
             });
             let (certificates, config) = read.await??;
@@ -175,7 +178,7 @@ fn check_reload(
     old: &Config,
     new: &Config,
     running: &Node,
-    state_dir: &std::path::Path,
+    identity: &Identity,
 ) -> anyhow::Result<()> {
     let node = match old.router_named(&running.name) {
         Some(_) => new.router_named(&running.name).map(|id| &new[id].node),
@@ -189,11 +192,12 @@ fn check_reload(
         );
     };
     let changes = [
-        ("listen", node.listen != running.listen),
+        ("addresses", node.addresses != running.addresses && node.listen != running.listen),
+        ("listen", node.addresses == running.addresses && node.listen != running.listen),
         ("ports", node.ports != running.ports),
         ("admin", node.admin != running.admin),
-        ("state_dir", new.state_dir_of(node) != state_dir),
-        ("secret_file", new.secret_file != old.secret_file),
+        ("state_dir", new.state_dir != old.state_dir),
+        ("secret_file", Secret::load(new).is_ok_and(|secret| !identity.is_from(&secret))),
         ("tls", new.tls.is_some() != old.tls.is_some()),
         ("limits", new.limits != old.limits),
         ("dns.workers", new.dns.workers != old.dns.workers),

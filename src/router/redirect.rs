@@ -22,7 +22,7 @@ use crate::config::{Config, EdgeId};
 use crate::node::http::{Handler, Peer};
 use crate::node::{forwarded, metrics};
 use crate::routing::signing::Refusal;
-use crate::routing::target::{Addressed, Target};
+use crate::routing::target::{Addressed, NO_SERVICE, Target};
 use crate::routing::{Channel, Query};
 
 const FORMAT: HeaderName = HeaderName::from_static("x-waypost-format");
@@ -181,7 +181,7 @@ impl Answer {
                 (StatusCode::NO_CONTENT, Bytes::new())
             }
             Self::Refused(refusal) => (StatusCode::FORBIDDEN, format!("{refusal}\n").into()),
-            Self::NoService => (StatusCode::NOT_FOUND, "no service here has this name\n".into()),
+            Self::NoService => (StatusCode::NOT_FOUND, format!("{NO_SERVICE}\n").into()),
             Self::NoEdge => {
                 set(RETRY_AFTER, HeaderValue::from_static("5"));
                 (

@@ -14,6 +14,10 @@ use crate::config::{Config, Domain, SHARDS, Service, ServiceId, shard_number};
 use crate::placement::KeyId;
 use crate::placement::load::Steered;
 
+/// What a client is told when its request has no [`Target`].
+pub const NO_SERVICE: &str =
+    "no service has this name; under an address, start the path with the service's name";
+
 /// The services of one config, by the names that they answer to.
 pub struct Services {
     zone: Domain,

@@ -69,6 +69,7 @@ impl Url {
         let target = self.target(services)?;
         ensure!(!self.path_and_query.contains(TOKEN_NAME), "it already has a token");
         let (service_segment, rest) = self.split(target.addressed);
+        ensure!(!prefix.is_some_and(|it| it.contains("://")), "give the prefix as a path: /film/");
         let prefix = prefix.map(as_sent);
         let path = rest.split_once('?').map_or(&*rest, |(path, _)| path);
         if let Some(prefix) = &prefix {

@@ -152,8 +152,7 @@ fn changes(scenario: &Scenario) -> anyhow::Result<Vec<Change>> {
     let (fleet, mut changes) = (&scenario.fleet, Vec::new());
     for event in &scenario.settings.events {
         let edge = fleet.edge_named(&event.edge).with_context(|| {
-            let (first, last) = (&fleet.edges[0].name, &fleet.edges[fleet.edges.len() - 1].name);
-            format!("no edge is named `{}`; the names go from {first} to {last}", event.edge)
+            format!("no edge is named `{}`; the first is {}", event.edge, fleet.edges[0].name)
         })?;
         let change =
             |delay, noticed| Change { at: event.at + delay, edge, alive: event.joins, noticed };

@@ -13,7 +13,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 pub use options::Args;
 
-use crate::simulate::{self, Run, Scenario, report};
+use crate::simulate::{self, Event, Run, Scenario, report};
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let scenarios = args.scenarios()?;
@@ -34,6 +34,11 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         eprintln!(
             "warning: {trace}: skipped {count} unreadable {lines}; the first is line {number}:\n  {text}"
         );
+    }
+    let shortest = runs.iter().map(|run| run.outcome.seconds).fold(f64::MAX, f64::min);
+    for Event { edge, at, .. } in scenarios[0].settings.events.iter().filter(|it| it.at > shortest)
+    {
+        eprintln!("warning: a run ends at {shortest:.0}s, before the change to {edge} at {at}s");
     }
     let write = |path: &PathBuf, text| {
         fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))

@@ -108,16 +108,17 @@ impl Drop for AccessLog {
 }
 
 impl Line {
-    /// `cache` says where the answer came from, and `size` is that of the whole object.
-    pub fn answer(
-        &mut self,
-        status: StatusCode,
-        service: Option<&str>,
-        cache: &'static str,
-        size: Option<u64>,
-    ) {
+    /// Notes which object the request turned out to mean.
+    pub fn object(&mut self, service: &str, key: &str) {
         if let Some(record) = &mut self.record {
-            record.answer(status, service, cache, size);
+            record.object(service, key);
+        }
+    }
+
+    /// `cache` says where the answer came from, and `size` is that of the whole object.
+    pub fn answer(&mut self, status: StatusCode, cache: &'static str, size: Option<u64>) {
+        if let Some(record) = &mut self.record {
+            record.answer(status, cache, size);
         }
     }
 

@@ -29,6 +29,7 @@ pub struct Record {
     referer: Span,
     user_agent: Span,
     service: Span,
+    key: Span,
     status: u16,
     cache: Option<&'static str>,
     size: Option<u64>,
@@ -52,6 +53,7 @@ struct Json<'a> {
     size: Option<u64>,
     duration_ms: f64,
     service: Option<Cow<'a, str>>,
+    key: Option<Cow<'a, str>>,
     cache: Option<&'static str>,
     range: Option<Cow<'a, str>>,
     referer: Option<Cow<'a, str>>,
@@ -75,6 +77,7 @@ impl Record {
             referer: keep(header(REFERER)),
             user_agent: keep(header(USER_AGENT)),
             service: 0..0,
+            key: 0..0,
             text,
             status: CLIENT_LEFT,
             cache: None,
@@ -84,14 +87,12 @@ impl Record {
         }
     }
 
-    pub fn answer(
-        &mut self,
-        status: StatusCode,
-        service: Option<&str>,
-        cache: &'static str,
-        size: Option<u64>,
-    ) {
-        self.service = append(&mut self.text, service.unwrap_or_default().as_bytes());
+    pub fn object(&mut self, service: &str, key: &str) {
+        self.service = append(&mut self.text, service.as_bytes());
+        self.key = append(&mut self.text, key.as_bytes());
+    }
+
+    pub fn answer(&mut self, status: StatusCode, cache: &'static str, size: Option<u64>) {
         (self.status, self.size) = (status.as_u16(), size);
         self.cache = Some(cache).filter(|cache| !cache.is_empty());
     }
@@ -144,6 +145,7 @@ impl Record {
             size: self.size,
             duration_ms: self.duration.as_micros() as f64 / 1000.0,
             service: text(&self.service),
+            key: url(&self.key),
             cache: self.cache,
             range: text(&self.range),
             referer: url(&self.referer),

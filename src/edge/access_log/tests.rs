@@ -13,7 +13,8 @@ const CLIENT: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(10, 1, 2, 3));
 fn printed(request: &Request<()>, format: Format) -> String {
     let time = SystemTime::UNIX_EPOCH + Duration::from_millis(1_700_000_000_250);
     let mut record = Record::new(request, CLIENT, time);
-    record.answer(StatusCode::PARTIAL_CONTENT, Some("static"), "disk", Some(1000));
+    record.object("static", "/a%20b");
+    record.answer(StatusCode::PARTIAL_CONTENT, "disk", Some(1000));
     (record.bytes, record.duration) = (10, Duration::from_micros(1500));
     let mut line = Vec::new();
     record.print(format, &mut line).unwrap();
@@ -45,7 +46,8 @@ fn a_json_line_has_every_field() {
     let line: Value = serde_json::from_str(&printed(&awkward_request(), Format::Json)).unwrap();
     let expected = json!({
         "time": "2023-11-14T22:13:20.250Z", "client": "10.1.2.3", "method": "GET",
-        "host": "static.cdn.test", "target": "/a%20b?q=1", "protocol": "HTTP/1.1", "status": 206,
+        "host": "static.cdn.test", "target": "/a%20b?q=1", "key": "/a%20b",
+        "protocol": "HTTP/1.1", "status": 206,
         "bytes": 10, "size": 1000, "duration_ms": 1.5, "service": "static", "cache": "disk",
         "range": "bytes=0-9", "referer": null, "user_agent": "x\" \\\t\u{fffd}",
     });

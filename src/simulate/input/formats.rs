@@ -43,6 +43,8 @@ struct JsonLine<'a> {
     time: &'a str,
     #[serde(borrow)]
     target: Cow<'a, str>,
+    /// The same for every way of asking for one object.
+    key: Option<Cow<'a, str>>,
     client: Option<&'a str>,
     method: Option<&'a str>,
     service: Option<&'a str>,
@@ -129,7 +131,7 @@ impl Parser {
         Some(Entry {
             time: self.time(line.time.as_bytes())?,
             site: line.service.map(Cow::Borrowed),
-            target: match line.target {
+            target: match line.key.unwrap_or(line.target) {
                 Cow::Borrowed(target) => target.as_bytes().into(),
                 Cow::Owned(target) => target.into_bytes().into(),
             },

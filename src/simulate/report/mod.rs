@@ -112,6 +112,7 @@ fn labels(runs: &[Run], except: Option<&str>) -> Vec<String> {
     let choices: Vec<_> = CHOICES.iter().filter(differs).collect();
     let label = |Run { scenario, .. }: &Run| {
         let words = choices.iter().map(|&&(heading, cell)| match heading {
+            "EDGES" if scenario.fleet.edges.len() == 1 => "1 edge".into(),
             "EDGES" => format!("{} edges", cell(scenario)),
             "FILL" => format!("fill {}", cell(scenario)),
             CACHE => format!("cache {}", cell(scenario)),

@@ -124,7 +124,8 @@ fn answer<B>(snapshot: &Snapshot, request: &Request<B>, peer: Peer) -> Answer {
             snapshot.table.ranked(query, &decision).take(MAX_RANKED).map(url).collect(),
         );
     }
-    HeaderValue::try_from(url(first)).map_or(Answer::NoService, Answer::Go)
+    // As bytes, since curl sends a query in raw UTF-8 and text must be ASCII.
+    HeaderValue::try_from(url(first).into_bytes()).map_or(Answer::NoService, Answer::Go)
 }
 
 /// `path` is the request's own path and query.

@@ -18,6 +18,13 @@ async fn cdn(routing: &str) -> Cdn {
 const TRUSTING: &str = "trusted_proxies = [\"127.0.0.0/8\", \"10.9.0.0/24\"]";
 
 #[tokio::test]
+async fn raw_utf8_as_curl_sends_it_is_redirected_as_it_came() {
+    let cdn = cdn("").await;
+    let reply = cdn.fetch("ns1", "web", "/é?q=é").send().await;
+    assert!(reply.headers["location"].as_bytes().ends_with("/é?q=é".as_bytes()));
+}
+
+#[tokio::test]
 async fn path_and_query_are_kept_byte_for_byte_under_every_name() {
     let cdn = cdn("").await;
     let path = "/v.ism;x=1/a%2Fb//c?q=%20&q=2&format=json";

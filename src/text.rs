@@ -1,4 +1,5 @@
-//! Reads text files as people save them: with a byte-order mark, in UTF-16, with any line ending.
+//! Text as people save and type it: with a byte-order mark, in UTF-16, with any line ending, or
+//! with characters that a URL cannot hold.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -43,6 +44,22 @@ pub fn normalize(bytes: Vec<u8>) -> Result<Vec<u8>, Error> {
         });
     }
     Ok(bytes)
+}
+
+/// A path and query with escapes for what a request line cannot hold, as a browser sends it.
+pub fn percent_escaped(text: &str) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for byte in text.bytes() {
+        match needs_escape(byte) {
+            true => escaped += &format!("%{byte:02X}"),
+            false => escaped.push(byte.into()),
+        }
+    }
+    escaped
+}
+
+pub fn needs_escape(byte: u8) -> bool {
+    !byte.is_ascii_graphic() || b"\"<>".contains(&byte)
 }
 
 /// Why a file could not be read as text. The caller adds which file.

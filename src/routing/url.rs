@@ -1,6 +1,6 @@
 //! URLs as operators type and paste them.
 
-use std::fmt::{self, Write};
+use std::fmt;
 use std::num::NonZeroU16;
 use std::str::FromStr;
 
@@ -9,6 +9,7 @@ use anyhow::{Context, ensure};
 use super::signing::{Grant, TOKEN_NAME};
 use super::target::{Addressed, Services, Target};
 use crate::config::Config;
+use crate::text;
 
 /// Its path is spelt as a browser would send it.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -103,15 +104,8 @@ impl Url {
 
 /// Starts with `/`, and has escapes for what a request line cannot hold.
 fn as_sent(path_and_query: &str) -> String {
-    let mut sent = String::from(if path_and_query.starts_with('/') { "" } else { "/" });
-    for byte in path_and_query.bytes() {
-        if byte.is_ascii_graphic() && !b"\"<>".contains(&byte) {
-            sent.push(byte.into());
-        } else {
-            let _ = write!(sent, "%{byte:02X}");
-        }
-    }
-    sent
+    let root = if path_and_query.starts_with('/') { "" } else { "/" };
+    format!("{root}{}", text::percent_escaped(path_and_query))
 }
 
 impl FromStr for Url {

@@ -1,10 +1,12 @@
 //! Finds the latest purges that name an object.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Bound;
 use std::sync::Arc;
 
 use super::{Mode, Purge, Target};
+use crate::text;
 
 /// The purges that a node holds, by what they name.
 #[derive(Default)]
@@ -22,7 +24,6 @@ struct Service {
     whole: Latest,
     keys: HashMap<Arc<str>, Latest, foldhash::fast::RandomState>,
     tags: HashMap<Arc<str>, Latest, foldhash::fast::RandomState>,
-    /// Bytes, because the search cuts keys in the middle of a character.
     prefixes: BTreeMap<Arc<[u8]>, Latest>,
 }
 
@@ -32,9 +33,11 @@ impl Index {
         let service = self.0.entry(purge.service.clone()).or_default();
         let latest = match &purge.target {
             Target::Service => &mut service.whole,
-            Target::Key(key) => service.keys.entry(key.clone()).or_default(),
+            Target::Key(key) => service.keys.entry(spelling(key).into()).or_default(),
             Target::Tag(tag) => service.tags.entry(tag.clone()).or_default(),
-            Target::Prefix(prefix) => service.prefixes.entry(prefix.clone().into()).or_default(),
+            Target::Prefix(prefix) => {
+                service.prefixes.entry(spelling(prefix).as_bytes().into()).or_default()
+            }
         };
         match purge.mode {
             Mode::Hard => latest.hard = count,
@@ -47,13 +50,21 @@ impl Index {
         let Some(service) = self.0.get_mut(&purge.service) else { return };
         let is_last = |latest: Option<&Latest>| latest.is_some_and(|l| l.hard.max(l.soft) == count);
         match &purge.target {
-            Target::Key(key) if is_last(service.keys.get(key)) => service.keys.remove(key),
-            Target::Tag(tag) if is_last(service.tags.get(tag)) => service.tags.remove(tag),
-            Target::Prefix(prefix) if is_last(service.prefixes.get(prefix.as_bytes())) => {
-                service.prefixes.remove(prefix.as_bytes())
+            Target::Key(key) => {
+                let key = spelling(key);
+                if is_last(service.keys.get(&*key)) {
+                    service.keys.remove(&*key);
+                }
             }
-            _ => None,
-        };
+            Target::Prefix(prefix) => {
+                let prefix = spelling(prefix);
+                if is_last(service.prefixes.get(prefix.as_bytes())) {
+                    service.prefixes.remove(prefix.as_bytes());
+                }
+            }
+            Target::Tag(tag) if is_last(service.tags.get(tag)) => drop(service.tags.remove(tag)),
+            Target::Tag(_) | Target::Service => {}
+        }
     }
 
     pub fn latest(
@@ -63,6 +74,7 @@ impl Index {
         tags: impl IntoIterator<Item: AsRef<str>>,
     ) -> Latest {
         let Some(service) = self.0.get(service) else { return Latest::default() };
+        let key = &*spelling(key);
         let mut latest = service.whole.or(service.by_prefix(key.as_bytes()));
         latest = service.keys.get(key).map_or(latest, |found| latest.or(*found));
         if service.tags.is_empty() {
@@ -99,9 +111,33 @@ impl Latest {
     }
 }
 
+/// One spelling for all the ways in which clients send a URL: a browser has `%C3%A9` where curl has
+/// `%c3%a9` or a raw `é`. They are separate objects, and whoever purges one means them all.
+fn spelling(key: &str) -> Cow<'_, str> {
+    if !key.bytes().any(|byte| byte == b'%' || text::needs_escape(byte)) {
+        return key.into();
+    }
+    let mut spelt = text::percent_escaped(key);
+    for (at, _) in spelt.clone().match_indices('%') {
+        let end = spelt.len().min(at + 3);
+        spelt[at..end].make_ascii_uppercase();
+    }
+    spelt.into()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_purge_names_every_spelling_of_a_url_and_no_other_url() {
+        for target in [Target::Key("/%C3%A9?%22".into()), Target::Prefix("/é".into())] {
+            let mut index = Index::default();
+            index.insert(&Purge { service: "one".into(), target, mode: Mode::Hard }, 1);
+            let keys = ["/é?\"", "/%c3%a9?%22", "/%C3%A9?\"", "/è?\"", "/%"];
+            assert_eq!(keys.map(|key| index.latest("one", key, [""]).hard), [1, 1, 1, 0, 0]);
+        }
+    }
 
     fn text(rng: &mut fastrand::Rng) -> Arc<str> {
         let letters = (0..rng.usize(..5)).map(|_| ['/', 'a', 'é', 'è'][rng.usize(..4)]);

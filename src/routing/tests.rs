@@ -42,8 +42,12 @@ struct Rig {
 
 impl Rig {
     fn new() -> Self {
+        Self::of(FLEET)
+    }
+
+    fn of(fleet: &str) -> Self {
         let now = Instant::now();
-        let mut controller = Controller::new(&config(FLEET), now).unwrap();
+        let mut controller = Controller::new(&config(fleet), now).unwrap();
         let table = controller.tick(now, |_| State::Up);
         Self { controller, table, states: [State::Up; 7], now, fresh_keys: 1_000_000.. }
     }
@@ -171,6 +175,13 @@ fn a_full_region_sheds_the_same_cold_keys_each_time() {
     let before = rig.homes();
     rig.run(2, 0, 4200);
     assert!(before.iter().zip(rig.homes()).filter(|(a, b)| *a != b).count() < 100);
+}
+
+#[test]
+fn keys_that_come_once_are_shed_even_if_each_is_a_large_part_of_an_edge() {
+    let mut rig = Rig::of(&FLEET.replace("capacity = 1000", "capacity = 20"));
+    let rates = rig.run(10, 0, 200);
+    assert!(rates[6] > 100 && rig.controller.hot_keys(1).is_empty(), "{rates:?}");
 }
 
 #[test]

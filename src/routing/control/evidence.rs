@@ -21,6 +21,9 @@ use crate::routing::views::Views;
 const HOT_LOAD: f64 = 0.02;
 /// The share of all requests that does, so that the status page has something to show.
 const HOT_SHARE: f64 = 0.01;
+/// Requests a second, and more than one request amounts to. An object that is asked for once is
+/// cold however heavy it is, or a stream of such would leave no cold traffic to shed.
+const LEAST_RATE: f64 = 0.75;
 
 pub struct Evidence<'a> {
     pub views: &'a Views,
@@ -61,9 +64,11 @@ impl<'a> Evidence<'a> {
 
     /// 1 is just hot. Routers tell each other only of hot keys, so each must find a key hot from
     /// its own part of the requests.
-    pub fn heat(&self, demand: Traffic) -> f64 {
+    pub fn heat(&self, steered: Steered, demand: Traffic) -> f64 {
         let load = self.smallest.load(demand) * (1 + self.peers.count()) as f64;
-        (load / HOT_LOAD).max(demand.requests / self.prominent)
+        let heat = (load / HOT_LOAD).max(demand.requests / self.prominent);
+        let is_rare = matches!(steered, Steered::Object(_)) && demand.requests < LEAST_RATE;
+        if is_rare { heat.min(demand.requests / LEAST_RATE) } else { heat }
     }
 
     pub fn total(&self, steered: Steered, own: impl Iterator<Item = (Stream, f64)>) -> Traffic {

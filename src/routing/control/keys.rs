@@ -74,7 +74,9 @@ impl Keys {
         for &(query, stream, decisions) in counts {
             // Most objects come once, and would be forgotten before this tick is over.
             let rate = Traffic { requests: decisions / MEMORY, bytes: 0.0 };
-            if query.channel != Channel::Redirect || evidence.heat(rate) >= LUKEWARM {
+            if query.channel != Channel::Redirect
+                || evidence.heat(query.steered(), rate) >= LUKEWARM
+            {
                 self.0.entry(query.steered()).or_default().count(stream, decisions);
             } else if let Some(key) = self.0.get_mut(&query.steered()) {
                 key.count(stream, decisions);
@@ -87,7 +89,7 @@ impl Keys {
                 counted.rate.update(std::mem::take(&mut counted.fresh), window);
                 counted.rate.get() * evidence.views.ttl.max(MEMORY) > STALE
             });
-            key.heat = evidence.heat(evidence.total(steered, key.rates()));
+            key.heat = evidence.heat(steered, evidence.total(steered, key.rates()));
             key.heat >= LUKEWARM || (name && !key.streams.is_empty())
         });
         if let Some(bar) = self.bar(MAX_TRACKED, 0.0) {

@@ -38,6 +38,15 @@ async fn the_redirect_stays_on_https_and_each_name_gets_its_certificate() {
 }
 
 #[tokio::test]
+async fn check_names_the_hosts_that_no_certificate_covers() {
+    let cdn = cdn(&Origin::echo().await);
+    certificate(&cdn, "web", "*.cdn.test");
+    certificate(&cdn, "www", "www.example.com");
+    let warnings = cdn.command(&["check"]).await.stderr;
+    assert!(warnings.contains("no certificate covers *.web.cdn.test, so"), "{warnings}");
+}
+
+#[tokio::test]
 async fn a_reload_takes_a_new_certificate_but_not_one_with_the_wrong_key() {
     let origin = Origin::echo().await;
     let mut cdn = cdn(&origin);

@@ -23,6 +23,7 @@ async fn a_leaving_edge_serves_on_while_routers_send_it_nobody_and_a_second_sign
     assert_eq!(cdn.fetch("e1", "web", "/a").send().await.text(), "/a");
     assert_eq!(cdn.admin("e1", "/readyz").send().await.status, 503);
     assert_eq!(cdn.admin("e1", "/healthz").send().await.status, 200);
+    assert_eq!(cdn.command(&["status"]).await.code, Some(3));
     cdn.stop("e1").await;
 }
 
@@ -42,6 +43,17 @@ async fn json_logs_are_one_object_a_line_and_hold_no_secret() {
     let level = |line| serde_json::from_str::<serde_json::Value>(line).unwrap()["level"].clone();
     assert_eq!(log.lines().map(level).filter(|level| level == "ERROR").count(), 1);
     assert!(!log.contains(&secret));
+}
+
+#[tokio::test]
+async fn every_reload_warns_of_what_still_needs_a_restart() {
+    let mut cdn = Cdn::new();
+    cdn.router("ns1", "").start_all().await;
+    cdn.tables("[limits]\nconnections = 7").write("fleet.secret", "n".repeat(32));
+    assert!(cdn.reload("ns1").await && cdn.reload("ns1").await);
+    for key in ["`limits`", "`secret_file`"] {
+        assert_eq!(cdn.log("ns1").matches(key).count(), 2, "{key}");
+    }
 }
 
 #[tokio::test]

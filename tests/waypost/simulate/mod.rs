@@ -4,7 +4,7 @@ use std::fs;
 use std::io::Write;
 use std::path::Path;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use tempfile::{TempDir, tempdir};
 
 use crate::support::{Output, run, waypost};
@@ -66,6 +66,14 @@ async fn format_compression_and_encoding_are_told_from_the_content() {
 }
 
 #[tokio::test]
+async fn an_object_in_a_json_log_is_one_however_it_was_asked_for() {
+    let time = "2026-01-01T00:00:00Z";
+    let line = |target| format!("{}\n", json!({"time": time, "target": target, "key": "/a"}));
+    let folder = folder_with("log", ["/a", "/web/a", "/a?utm_source=x"].map(line).concat());
+    assert_eq!(figures(&results(folder.path(), "--trace log").await, "origin_requests"), [1.0]);
+}
+
+#[tokio::test]
 async fn bytes_count_against_the_size_and_in_the_byte_hit_ratio() {
     let lines = [("/big", 900), ("/small", 100), ("/big", 900), ("/small", 100)];
     let log = lines.map(|(path, bytes)| combined("::1", 0, path, bytes)).concat();
@@ -102,7 +110,7 @@ async fn what_cannot_be_simulated_is_refused_with_the_reason() {
         ("--edges 0", "--edges"),
         ("--policy arc", "sieve"),
         ("--objects 5 --size 5", "cannot be used with"),
-        ("--fail edge9@1s", "edge1 to edge8"),
+        ("--fail edge9@1s", "the first is edge1"),
         ("--report no/such/folder.html", "cannot write no/such/folder.html"),
     ] {
         let Output { code, stderr, .. } = simulate(folder.path(), arguments).await;

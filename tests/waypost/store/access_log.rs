@@ -20,7 +20,7 @@ async fn a_json_log_tells_what_each_client_got_and_from_where() {
     let fetch = rig.cdn.fetch(EDGE, "static", "/1/5000");
     let requests = [
         (fetch.clone(), json!({"status": 200, "bytes": 5000, "size": 5000, "cache": "origin"})),
-        (fetch.clone(), json!({"target": "/1/5000", "service": "static", "cache": "memory"})),
+        (fetch.clone(), json!({"key": "/1/5000", "service": "static", "cache": "memory"})),
         (fetch.clone().method("HEAD"), json!({"method": "HEAD", "bytes": 0, "size": 5000})),
         (
             fetch.clone().header("range", "bytes=10-19"),

@@ -9,34 +9,47 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use super::*;
 use crate::fleet::Secret;
 
+/// The edges share one thread. So they join and announce in turn: all at once, on a busy machine,
+/// they would take each other for frozen.
 struct Fleet {
     nodes: Vec<Kademlia>,
-    _config: watch::Sender<Arc<Config>>,
-}
-
-/// Edges named `e0`, `e1` and so on, one for each of `identities`.
-async fn start(identities: &[&Identity], peering: &str) -> Fleet {
-    let mut text = format!("zone = 'cdn.test'\n[peering]\n{peering}\n[[region]]\nname = 'r'\n");
-    let mut listeners = Vec::new();
-    for i in 0..identities.len() {
-        listeners.push(TcpListener::bind("127.0.0.1:0").await.unwrap());
-        let port = listeners[i].local_addr().unwrap().port();
-        let edge = format!("name = 'e{i}'\nregion = 'r'\naddresses = ['127.0.0.1']");
-        writeln!(text, "[[edge]]\n{edge}\nports.dht = {port}").unwrap();
-    }
-    let config = watch::Sender::new(Arc::new(Config::parse(&text, "cdn.toml".as_ref()).unwrap()));
-    let nodes = listeners.into_iter().enumerate().map(|(i, listener)| {
-        let (name, config) = (format!("e{i}"), config.subscribe());
-        Kademlia::start(&name, config, identities[i], vec![listener], &Registry::new()).unwrap()
-    });
-    Fleet { nodes: nodes.collect(), _config: config }
+    config: watch::Sender<Arc<Config>>,
+    unused: std::vec::IntoIter<TcpListener>,
 }
 
 impl Fleet {
+    /// With edges named `e0`, `e1` and so on in its config, and none running.
+    async fn planned(size: usize, peering: &str) -> Self {
+        let mut text = format!("zone = 'cdn.test'\n[peering]\n{peering}\n[[region]]\nname = 'r'\n");
+        let mut listeners = Vec::new();
+        for i in 0..size {
+            listeners.push(TcpListener::bind("127.0.0.1:0").await.unwrap());
+            let port = listeners[i].local_addr().unwrap().port();
+            let edge = format!("name = 'e{i}'\nregion = 'r'\naddresses = ['127.0.0.1']");
+            writeln!(text, "[[edge]]\n{edge}\nports.dht = {port}").unwrap();
+        }
+        let config = Arc::new(Config::parse(&text, "cdn.toml".as_ref()).unwrap());
+        Self {
+            nodes: Vec::new(),
+            config: watch::Sender::new(config),
+            unused: listeners.into_iter(),
+        }
+    }
+
     async fn connected(size: usize, peering: &str) -> Self {
-        let fleet = start(&vec![&identity(); size], peering).await;
-        fleet.until(|node| node.shared.metrics.peers.get() == size as i64 - 1).await;
+        let (mut fleet, identity) = (Self::planned(size, peering).await, identity());
+        for others in 0..size {
+            fleet.start_next(&identity);
+            fleet.until(|node| node.shared.metrics.peers.get() == others as i64).await;
+        }
         fleet
+    }
+
+    fn start_next(&mut self, identity: &Identity) {
+        let (name, config) = (format!("e{}", self.nodes.len()), self.config.subscribe());
+        let listeners = self.unused.next().into_iter().collect();
+        self.nodes
+            .push(Kademlia::start(&name, config, identity, listeners, &Registry::new()).unwrap());
     }
 
     async fn until(&self, condition: impl Fn(&Kademlia) -> bool) {
@@ -52,7 +65,6 @@ impl Fleet {
     async fn announce(&self, keys: usize, holders: usize) {
         let kept = || self.nodes.iter().map(|node| node.shared.records.lock().len()).sum::<usize>();
         let mut copies = 0;
-        // In turn, since the edges share one thread: all at once, they would take each other for frozen.
         for holder in 0..holders {
             for n in (holder..keys).step_by(holders) {
                 self.nodes[holder].announce(key(n), 1);
@@ -126,7 +138,8 @@ async fn lookups_that_find_holders_are_not_rationed() {
 #[tokio::test]
 async fn an_edge_with_another_secret_neither_announces_nor_finds() {
     let (ours, theirs) = (identity(), identity());
-    let mut fleet = start(&[&ours, &ours, &ours, &theirs], PATIENT).await;
+    let mut fleet = Fleet::planned(4, PATIENT).await;
+    [&ours, &ours, &ours, &theirs].into_iter().for_each(|identity| fleet.start_next(identity));
     let stranger = fleet.nodes.pop().unwrap();
     fleet.until(|node| node.shared.metrics.peers.get() == 2).await;
     stranger.announce(key(1), 1);

@@ -51,7 +51,7 @@ impl Fleet {
             _network: network,
         };
         let mut config = format!(
-            "zone = 'cdn.test'\nsecret_file = 'secret'\nlog.level = 'warn'\nrouting.ttl = {TTL}\n\
+            "zone = 'cdn.test'\nsecret_file = 'secret'\nlog.level = 'error'\nrouting.ttl = {TTL}\n\
              ports = {{ dns = {DNS}, http = {HTTP}, peer = 14400, dht = 14401 }}\n\
              region = [{{ name = 'all' }}]\n\
              service = [{{ name = 'site', origin = 'http://{}' }}]\n",

@@ -41,19 +41,15 @@ impl Fleet {
         std::fs::write(&path, config(args, origin)?)?;
         let config = Arc::new(Config::load(&path)?);
 
-        let for_router = config.clone();
-        let router =
-            Running::start(|control| crate::router::run(for_router, RouterId(0), control)).await?;
-        let mut fleet = Self {
-            edges: HashMap::new(),
-            _router: router,
-            config: config.clone(),
-            _folder: folder,
-        };
-        for edge in &config.edges {
-            fleet.start_edge(&edge.name).await?;
+        // Edges first. On a slow machine the router would find them down, and answer with others.
+        let mut edges = HashMap::new();
+        for id in config.edge_ids() {
+            edges.insert(id, Running::edge(config.clone(), id).await?);
         }
-        Ok(fleet)
+        let for_router = config.clone();
+        let _router =
+            Running::start(|control| crate::router::run(for_router, RouterId(0), control)).await?;
+        Ok(Self { edges, _router, config, _folder: folder })
     }
 
     pub fn config(&self) -> &Config {
@@ -61,12 +57,9 @@ impl Fleet {
     }
 
     pub async fn start_edge(&mut self, name: &str) -> anyhow::Result<()> {
-        let (id, config) = (self.edge(name)?, self.config.clone());
+        let id = self.edge(name)?;
         ensure!(!self.edges.contains_key(&id), "{name} is running.");
-        self.edges.insert(
-            id,
-            Running::start(move |control| crate::edge::run(config, id, control)).await?,
-        );
+        self.edges.insert(id, Running::edge(self.config.clone(), id).await?);
         Ok(())
     }
 
@@ -146,6 +139,10 @@ struct Running {
 }
 
 impl Running {
+    async fn edge(config: Arc<Config>, id: EdgeId) -> anyhow::Result<Self> {
+        Self::start(move |control| crate::edge::run(config, id, control)).await
+    }
+
     async fn start<F>(node: impl FnOnce(Control) -> F + Send + 'static) -> anyhow::Result<Self>
     where
         F: Future<Output = anyhow::Result<()>>,

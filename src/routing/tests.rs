@@ -168,6 +168,17 @@ fn a_hot_key_widens_down_its_order_then_into_the_fallback_and_narrows_again() {
 }
 
 #[test]
+fn a_stall_in_a_crowd_does_not_narrow_its_key_before_the_burst_that_follows() {
+    let mut rig = Rig::new();
+    rig.run(4, 2000, 400);
+    for _ in 0..3 {
+        rig.now += Controller::TICK;
+        rig.controller.tick(rig.now, |_| State::Up);
+        assert_eq!(rig.controller.hot_keys(1)[0].edges.len(), 3);
+    }
+}
+
+#[test]
 fn a_full_region_sheds_the_same_cold_keys_each_time() {
     let mut rig = Rig::new();
     let rates = rig.run(5, 0, 4200);

@@ -8,6 +8,9 @@ const QUICKNESS: f64 = 8.0;
 const SURPRISE: f64 = 4.0;
 /// Events in one window that are enough for a first estimate.
 const TELLING: f64 = 25.0;
+/// The part of the memory that a fall must last. A stall on the way looks like one, and a burst
+/// follows it, which must not find its key back on one edge.
+const PATIENCE: f64 = 0.5;
 
 /// Events a second.
 ///
@@ -19,6 +22,8 @@ pub struct Rate {
     quick: f64,
     /// The seconds that `steady` covers, while they are fewer than its memory.
     age: Option<f64>,
+    /// The seconds for which `quick` has been too low for chance.
+    low_for: f64,
 }
 
 /// A stretch of time, prepared once for all the rates that it updates.
@@ -53,11 +58,13 @@ impl Rate {
         // Arrivals are taken as Poisson. The second term keeps two or three from being news.
         let span = window.memory / QUICKNESS;
         let chance = SURPRISE * (self.steady / (2.0 * span)).sqrt() + 3.0 / span;
-        if (self.quick - self.steady).abs() > chance {
+        let is_low = self.steady - self.quick > chance;
+        self.low_for = if is_low { self.low_for + window.seconds } else { 0.0 };
+        if self.quick - self.steady > chance || self.low_for > PATIENCE * window.memory {
             // The quick average still holds some of the old rate; a full window holds none.
             let telling = sample.max(self.steady) * window.seconds >= TELLING;
             let (rate, age) = if telling { (sample, window.seconds) } else { (self.quick, span) };
-            *self = Self { steady: rate, quick: rate, age: Some(age) };
+            *self = Self { steady: rate, quick: rate, age: Some(age), low_for: 0.0 };
         }
     }
 }
@@ -78,11 +85,11 @@ mod tests {
     }
 
     #[test]
-    fn it_finds_a_new_rate_within_a_second_and_then_holds_still() {
+    fn it_finds_a_rise_within_a_second_and_a_fall_within_two_and_then_holds_still() {
         let mut rate = Rate::default();
-        for truth in [3000.0, 500.0, 1000.0] {
+        for (truth, ticks) in [(3000.0, 10), (500.0, 20), (1000.0, 10)] {
             let estimates = follow(&mut rate, truth, 150);
-            assert!(estimates[10..].iter().all(|rate| (rate / truth - 1.0).abs() < 0.12));
+            assert!(estimates[ticks..].iter().all(|rate| (rate / truth - 1.0).abs() < 0.12));
         }
         assert!(follow(&mut rate, 0.0, 20)[19] < 10.0);
     }

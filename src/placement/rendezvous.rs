@@ -19,6 +19,8 @@ const FIRST_PASS: u64 = 4;
 pub struct Rendezvous {
     edges: Box<[Edge]>,
     first_ceiling: u64,
+    /// The greatest weight.
+    heaviest: u64,
 }
 
 #[derive(Clone, Debug)]
@@ -37,13 +39,15 @@ impl Rendezvous {
         };
         // Cheap edges turn up at a rate of ln 2, or about 2/3, for each unit of cost and weight.
         let first_ceiling = (FIRST_PASS << (32 + SCALE)) * 3 / 2 / total_weight(members).max(1);
-        Self { edges: members.iter().map(edge).collect(), first_ceiling }
+        let heaviest = members.iter().map(|member| member.weight).max().unwrap_or(1).into();
+        Self { edges: members.iter().map(edge).collect(), first_ceiling, heaviest }
     }
 
     #[inline]
     pub fn order(&self, key: KeyId) -> Order<'_> {
         Order {
             edges: &self.edges,
+            heaviest: self.heaviest,
             key: key.words(),
             ceiling: self.first_ceiling,
             floor: None,
@@ -82,6 +86,7 @@ impl Rank {
 /// that grows from pass to pass.
 pub struct Order<'a> {
     edges: &'a [Edge],
+    heaviest: u64,
     key: [u64; 2],
     ceiling: u64,
     floor: Option<Rank>,
@@ -94,13 +99,16 @@ pub struct Order<'a> {
 impl Order<'_> {
     fn pass(&mut self) {
         (self.found, self.taken) = (0, 0);
-        let key = self.key;
-        let mut reach = reach(self.ceiling);
-        for (member, edge) in self.edges.iter().enumerate() {
-            let draw = mix(key, edge.id);
-            if u64::from(!draw) <= reach * u64::from(edge.weight) {
-                reach = self.consider(Rank::new(draw, edge.weight, member)).unwrap_or(reach);
+        let (key, edges) = (self.key, self.edges);
+        let (mut reach, mut next) = (reach(self.ceiling), 0);
+        while let Some(skipped) = first_within(&edges[next..], key, reach * self.heaviest) {
+            let member = next + skipped;
+            let Edge { id, weight, .. } = edges[member];
+            let draw = mix(key, id);
+            if u64::from(!draw) <= reach * u64::from(weight) {
+                reach = self.consider(Rank::new(draw, weight, member)).unwrap_or(reach);
             }
+            next = member + 1;
         }
         self.ceiling = (self.ceiling * 3 + 1).min(NO_CEILING);
     }
@@ -124,6 +132,14 @@ impl Order<'_> {
         self.batch[at] = rank;
         full.then(|| reach(self.batch[BATCH - 1].cost))
     }
+}
+
+/// The first edge whose draw is at most `distance` below the highest. In a large view this loop is
+/// most of a decision, so it does nothing else.
+#[inline]
+fn first_within(edges: &[Edge], key: [u64; 2], distance: u64) -> Option<usize> {
+    let least = !u32::try_from(distance).unwrap_or(u32::MAX);
+    edges.iter().position(|edge| mix(key, edge.id) >= least)
 }
 
 /// How far below the highest draw, for each unit of weight, an edge can be and cost at most `cost`.

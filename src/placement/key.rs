@@ -1,4 +1,7 @@
+//! A key's identifier.
+
 use std::fmt;
+use std::hash::{Hash, Hasher};
 
 use sha1::{Digest, Sha1};
 
@@ -6,7 +9,7 @@ use sha1::{Digest, Sha1};
 ///
 /// An object's key is its service's name followed by its path and query: `static/a.png?v=2`. A DNS
 /// name's key is the name in lower case without the final dot: `a7.static.cdn.example`.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct KeyId([u8; 20]);
 
 impl KeyId {
@@ -38,6 +41,14 @@ impl KeyId {
     pub(crate) fn words(&self) -> [u64; 2] {
         let (words, _) = self.0.as_chunks();
         [u64::from_be_bytes(words[0]), u64::from_be_bytes(words[1])]
+    }
+}
+
+impl Hash for KeyId {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        // It is a hash already, so a part of it will do.
+        let [first, second] = self.words();
+        state.write_u64(first ^ second);
     }
 }
 

@@ -114,12 +114,23 @@ impl Gauge {
         let share = |part: Traffic| {
             (part.requests / total.requests.max(1.0)).max(part.bytes / total.bytes.max(1000.0))
         };
-        let mut ranked: Vec<_> = keys.drain().map(|(key, part)| (share(part), key, part)).collect();
-        ranked.retain(|&(share, ..)| share >= LEAST_SHARE / 10.0);
-        ranked.sort_unstable_by(|a, b| b.0.total_cmp(&a.0).then_with(|| a.1.cmp(&b.1)));
-        keys.extend(ranked.iter().take(TRACKED).map(|&(_, key, part)| (key, part)));
-        let listed = ranked.iter().take(LISTED).take_while(|&&(share, ..)| share >= LEAST_SHARE);
-        usage.top = listed.map(|&(_, key, part)| (key, rounded(part))).collect();
+        keys.retain(|_, part| share(*part) >= LEAST_SHARE / 10.0);
+        let is_listed = |&(share, ..): &(f64, _, _)| share >= LEAST_SHARE;
+        let all = keys.iter().map(|(&key, &part)| (share(part), key, part));
+        // Usually few are listed and none need go, which spares sorting the rest.
+        let mut ranked: Vec<_> = all.filter(|key| keys.len() > TRACKED || is_listed(key)).collect();
+        let by_share = |a: &(f64, Steered, _), b: &(f64, Steered, _)| {
+            b.0.total_cmp(&a.0).then_with(|| a.1.cmp(&b.1))
+        };
+        if ranked.len() > TRACKED {
+            for (_, key, _) in ranked.select_nth_unstable_by(TRACKED - 1, by_share).2 {
+                keys.remove(key);
+            }
+            ranked.retain(is_listed);
+        }
+        ranked.sort_unstable_by(by_share);
+        usage.top =
+            ranked.iter().take(LISTED).map(|&(_, key, part)| (key, rounded(part))).collect();
     }
 }
 

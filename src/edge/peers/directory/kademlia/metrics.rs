@@ -1,3 +1,5 @@
+//! Kademlia's counters, each looked up by its labels once.
+
 use prometheus::{IntCounter, IntGauge, Registry};
 
 use crate::node::metrics::{counters, register};

@@ -32,7 +32,7 @@ struct Options {
     #[arg(default_values = ["redirect", "dns"])]
     steering: Vec<Steering>,
     /// Each edge's, in requests a second
-    #[arg(long, default_value_t = 500)]
+    #[arg(long, default_value_t = 300)]
     capacity: u32,
     /// This binary, instead of the one that was built with the benchmark
     #[arg(long, env = "WAYPOST", default_value = env!("CARGO_BIN_EXE_waypost"))]

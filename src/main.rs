@@ -1,6 +1,6 @@
 //! The `waypost` command.
 
-/// A miss makes hundreds of small allocations, which cost glibc twice as much.
+/// A miss makes many small allocations, which is what mimalloc is quick at.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -77,7 +77,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
          waypost check -c {path}\n  \
          waypost router -c {path} --name ns1\n  \
          waypost edge -c {path} --name edge1\n  \
-             curl -iL http://{router}/static/",
+         curl -iL http://{router}/static/",
         path = path.display(),
         router = SocketAddr::new(router.addresses[0], router.ports.http),
     ))?)

@@ -191,9 +191,10 @@ fn check_reload(
             running.name
         );
     };
+    // Without `listen`, a node binds its `addresses`.
+    let listen_key = if node.addresses == running.addresses { "listen" } else { "addresses" };
     let changes = [
-        ("addresses", node.addresses != running.addresses && node.listen != running.listen),
-        ("listen", node.addresses == running.addresses && node.listen != running.listen),
+        (listen_key, node.listen != running.listen),
         ("ports", node.ports != running.ports),
         ("admin", node.admin != running.admin),
         ("state_dir", new.state_dir != old.state_dir),

@@ -118,9 +118,11 @@ fn spelling(key: &str) -> Cow<'_, str> {
         return key.into();
     }
     let mut spelt = text::percent_escaped(key);
-    for (at, _) in spelt.clone().match_indices('%') {
-        let end = spelt.len().min(at + 3);
-        spelt[at..end].make_ascii_uppercase();
+    for at in 0..spelt.len() {
+        if spelt.as_bytes()[at] == b'%' {
+            let end = spelt.len().min(at + 3);
+            spelt[at..end].make_ascii_uppercase();
+        }
     }
     spelt.into()
 }

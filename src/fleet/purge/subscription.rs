@@ -22,6 +22,8 @@ use crate::fleet::Client;
 const TICK: Duration = Duration::from_millis(250);
 const FIRST_RETRY: Duration = Duration::from_millis(25);
 const LAST_RETRY: Duration = Duration::from_millis(500);
+/// Nodes start in any order, so a router that is out of reach for less than this is no news.
+const PATIENCE: Duration = Duration::from_secs(3);
 
 /// One long poll for each router in the config, and what they have shown.
 pub struct Subscription {
@@ -117,6 +119,7 @@ impl Subscription {
     async fn follow(self: Arc<Self>, router: Name, address: SocketAddr) {
         let in_reach: IntGauge = self.in_reach.with_label_values(&[&*router]);
         let (mut level_at, mut retry) = (0, FIRST_RETRY);
+        let mut warn_at = Some(Instant::now() + PATIENCE);
         loop {
             let sent = self.now();
             // A node that may be behind wants its answer at once, even an empty one.
@@ -129,13 +132,13 @@ impl Subscription {
                     }
                     in_reach.set(1);
                     (level_at, retry) = (sent, FIRST_RETRY);
+                    warn_at = Some(Instant::now() + PATIENCE);
                     // From the sending, since the reply may have been on its way for any time.
                     self.trust.note_heartbeat(sent);
                     self.note(&router, Link { tried: sent, unavailable: Some(reply.unavailable) });
                 }
                 Err(error) => {
-                    // Nodes start in any order, so the first few failures are no news.
-                    if retry < LAST_RETRY && retry * 2 >= LAST_RETRY {
+                    if warn_at.take_if(|at| *at <= Instant::now()).is_some() {
                         tracing::warn!(%router, %address, "cannot follow this router's purges: {error:#}");
                     }
                     in_reach.set(0);

@@ -21,6 +21,9 @@ pub async fn drain(args: DrainArgs, drained: bool) -> anyhow::Result<Done> {
     let path = if drained { DRAIN_PATH } else { UNDRAIN_PATH };
     let router = args.fleet.contact(&config).await?;
     let outcome: Drained = router.call(path, &Request { name: args.name }, CALL_TIMEOUT).await?;
+    if outcome.all_edges_drained {
+        eprintln!("warning: every edge is drained, so clients get errors; `waypost undrain` one");
+    }
     args.format.print(&outcome, |Drained { name, routers_behind, .. }| {
         let mut text = match drained {
             true => format!(

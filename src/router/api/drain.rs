@@ -24,6 +24,9 @@ pub struct Drained {
     pub name: String,
     pub drained: bool,
     pub routers_behind: Vec<String>,
+    /// So clients get no edge at all.
+    #[serde(default)]
+    pub all_edges_drained: bool,
 }
 
 pub(super) async fn drain(
@@ -54,5 +57,8 @@ async fn order(router: &Router, name: &str, drained: bool) -> Result<Json<Draine
             error.context("it is in force, but may not survive a restart"),
         )
     })?;
-    Ok(Json(Drained { name, drained, routers_behind }))
+    let steering = router.steering.lock();
+    let all_edges_drained = !config.edges.is_empty()
+        && config.edges.iter().all(|edge| steering.drains().has(&edge.name));
+    Ok(Json(Drained { name, drained, routers_behind, all_edges_drained }))
 }

@@ -23,6 +23,16 @@ async fn a_drain_reaches_every_router_and_survives_their_restart() {
 }
 
 #[tokio::test]
+async fn draining_the_last_edge_warns() {
+    let cdn = two_routers().await;
+    assert_eq!(cdn.command(&["drain", "e1"]).await.stderr, "");
+    let last = cdn.command(&["drain", "e2"]).await;
+    assert!(last.stderr.contains("every edge is drained"), "{last:?}");
+    assert_eq!(last.code, Some(0));
+    assert_eq!(cdn.command(&["undrain", "e1"]).await.stderr, "");
+}
+
+#[tokio::test]
 async fn a_router_that_missed_an_undrain_is_named_and_catches_up() {
     let mut cdn = two_routers().await;
     cdn.command(&["drain", "e1"]).await.ok();

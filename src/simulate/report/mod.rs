@@ -43,7 +43,7 @@ const CHOICES: [Column<Scenario>; 8] = [
 ];
 /// The choices that have a column even if all runs share them.
 const ALWAYS_SHOWN: std::ops::Range<usize> = 1..6;
-const RESULTS: [Column<Outcome>; 8] = [
+const RESULTS: [Column<Outcome>; 9] = [
     ("REQUESTS", |outcome| outcome.requests.to_string()),
     ("HITS", |outcome| format!("{:.2}%", 100.0 * outcome.hit_ratio)),
     ("BYTE HITS", |outcome| format!("{:.2}%", 100.0 * outcome.byte_hit_ratio)),
@@ -52,6 +52,7 @@ const RESULTS: [Column<Outcome>; 8] = [
     ("PEAK LOAD", |outcome| percent(outcome.peak_edge_load)),
     ("MOVED", |outcome| percent(outcome.keys_moved)),
     ("SPREAD", |outcome| format!("{:.2}", outcome.spread)),
+    ("FAILED", |outcome| outcome.failed_requests.to_string()),
 ];
 
 pub fn record(run: &Run) -> Record<'_> {
@@ -79,7 +80,7 @@ pub fn record(run: &Run) -> Record<'_> {
 /// For a terminal. Words are aligned left and figures right.
 pub fn table(runs: &[Run]) -> String {
     let rows = rows(runs);
-    let words = rows[0].len() - RESULTS.len();
+    let words = rows[0].len() - results(runs).len();
     let width = |at: usize| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0);
     let widths: Vec<_> = (0..rows[0].len()).map(width).collect();
     let line = |row: &Vec<String>| {
@@ -98,12 +99,20 @@ fn rows(runs: &[Run]) -> Vec<Vec<String>> {
     };
     let choices: Vec<_> =
         CHOICES.iter().enumerate().filter(shown).map(|(_, choice)| choice).collect();
-    let headings = choices.iter().map(|choice| choice.0).chain(RESULTS.map(|result| result.0));
+    let results = results(runs);
+    let headings =
+        choices.iter().map(|choice| choice.0).chain(results.iter().map(|result| result.0));
     let row = |run: &Run| {
         let choices = choices.iter().map(|(_, cell)| cell(&run.scenario));
-        choices.chain(RESULTS.iter().map(|(_, cell)| cell(&run.outcome))).collect()
+        choices.chain(results.iter().map(|(_, cell)| cell(&run.outcome))).collect()
     };
     [headings.map(String::from).collect()].into_iter().chain(runs.iter().map(row)).collect()
+}
+
+/// The last is shown only if some request failed.
+fn results(runs: &[Run]) -> &'static [Column<Outcome>] {
+    let none_failed = runs.iter().all(|run| run.outcome.failed_requests == 0);
+    &RESULTS[..RESULTS.len() - usize::from(none_failed)]
 }
 
 /// Names each run by the choices in which runs differ, apart from the one headed `except`.

@@ -1,7 +1,7 @@
 //! The report: one HTML file.
 
 use super::chart::{Bar, Lines, Series, bars, escape, figure, round_step};
-use super::{CACHE, RESULTS, labels, percent, rows};
+use super::{CACHE, labels, percent, results, rows};
 use crate::simulate::{Pace, Room, Run};
 
 /// Charts of load on a page, and edges in each. More would make it slow to open.
@@ -10,7 +10,7 @@ const MAX_EDGES: usize = 100;
 
 pub fn page(runs: &[Run], command: &str) -> String {
     let rows = rows(runs);
-    let words = rows[0].len() - RESULTS.len();
+    let words = rows[0].len() - results(runs).len();
     let row = |row: &Vec<String>, tag: &str| {
         let cells = row.iter().enumerate().map(|(at, cell)| {
             let class = if at < words { "" } else { " class='figure'" };

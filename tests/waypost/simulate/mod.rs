@@ -36,6 +36,18 @@ fn combined(client: &str, second: u32, path: &str, bytes: u32) -> String {
 }
 
 #[tokio::test]
+async fn the_table_counts_failed_requests_when_there_are_any() {
+    let (folder, calm) = (tempdir().unwrap(), "--edges 2 --rate 100 --duration 5s");
+    assert!(!simulate(folder.path(), calm).await.ok().contains("FAILED"));
+    let failing = format!("{calm} --fail edge1@1s");
+    let failed = figures(&results(folder.path(), &failing).await, "failed_requests")[0];
+    let table = simulate(folder.path(), &failing).await.ok();
+    let last: Vec<_> = table.lines().filter_map(|line| line.split(' ').next_back()).collect();
+    assert_eq!(last, ["FAILED", &failed.to_string()]);
+    assert!(failed > 0.0);
+}
+
+#[tokio::test]
 async fn one_edge_gives_beladys_anomaly_as_in_the_textbook() {
     let folder = folder_with("keys", "1\n2\n3\n4\n1\n2\n5\n1\n2\n3\n4\n5\n");
     let runs =

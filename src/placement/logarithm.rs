@@ -3,7 +3,7 @@
 /// `-log2(draw / 2^32)`, with 32 bits after the point. A draw of 0 counts as 1.
 ///
 /// It joins 257 points of the curve with straight lines, so it never falls below the true value
-/// and never rises as `draw` grows.
+/// and falls with every step that `draw` takes from 1.
 #[inline]
 pub fn negative_log2(draw: u32) -> u64 {
     let draw = draw.max(1);
@@ -38,6 +38,17 @@ static POINTS: [u64; 257] = {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn neighbouring_draws_never_tie() {
+        // The curve is flattest at the top, and each line there is tried at both ends and within.
+        let joints = (256..512).map(|line: u32| line << 23);
+        for draw in
+            joints.flat_map(|joint| joint - 100..joint + 100).chain(!5000..!0).chain(1..5000)
+        {
+            assert!(negative_log2(draw + 1) < negative_log2(draw), "{draw}");
+        }
+    }
 
     #[test]
     fn it_lies_just_above_the_true_curve_and_never_rises() {

@@ -78,7 +78,10 @@ impl Placement {
     /// This never allocates, and ranks little more than is taken from it.
     pub fn order(&self, key: KeyId) -> impl Iterator<Item = usize> + '_ {
         match &self.0 {
-            Method::Rendezvous(edges) => Order::Rendezvous(edges.order(key)),
+            Method::Rendezvous(edges) => match edges.order_by_draw(key) {
+                Some(order) => Order::ByDraw(order),
+                None => Order::Rendezvous(edges.order(key)),
+            },
             Method::Ring(ring) => Order::Ring(ring.order(key)),
         }
     }
@@ -146,6 +149,7 @@ fn total_weight(members: &[Member]) -> u64 {
 }
 
 enum Order<'a> {
+    ByDraw(rendezvous::ByDraw<'a>),
     Rendezvous(rendezvous::Order<'a>),
     Ring(ring::Order<'a>),
 }
@@ -156,6 +160,7 @@ impl Iterator for Order<'_> {
     #[inline]
     fn next(&mut self) -> Option<usize> {
         match self {
+            Self::ByDraw(order) => order.next(),
             Self::Rendezvous(order) => order.next(),
             Self::Ring(order) => order.next(),
         }

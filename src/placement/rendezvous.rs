@@ -14,6 +14,8 @@ const NO_CEILING: u64 = 33 << (32 + SCALE);
 const BATCH: usize = 12;
 /// How many edges the first pass should find. Most callers want one or two.
 const FIRST_PASS: u64 = 4;
+/// The most edges for which a look through them all, for each one given, is the quickest way.
+const FEW: usize = 32;
 
 #[derive(Clone, Debug)]
 pub struct Rendezvous {
@@ -21,6 +23,7 @@ pub struct Rendezvous {
     first_ceiling: u64,
     /// The greatest weight.
     heaviest: u64,
+    few_and_equal: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -40,7 +43,15 @@ impl Rendezvous {
         // Cheap edges turn up at a rate of ln 2, or about 2/3, for each unit of cost and weight.
         let first_ceiling = (FIRST_PASS << (32 + SCALE)) * 3 / 2 / total_weight(members).max(1);
         let heaviest = members.iter().map(|member| member.weight).max().unwrap_or(1).into();
-        Self { edges: members.iter().map(edge).collect(), first_ceiling, heaviest }
+        let few_and_equal =
+            members.len() <= FEW && members.iter().all(|member| member.weight == members[0].weight);
+        Self { edges: members.iter().map(edge).collect(), first_ceiling, heaviest, few_and_equal }
+    }
+
+    /// The same as [`Rendezvous::order`] but quicker, if the edges are few and of one weight.
+    #[inline]
+    pub fn order_by_draw(&self, key: KeyId) -> Option<ByDraw<'_>> {
+        self.few_and_equal.then(|| ByDraw { edges: &self.edges, key: key.words(), last: u64::MAX })
     }
 
     #[inline]
@@ -79,6 +90,29 @@ impl Rank {
     #[inline]
     fn new(draw: u32, weight: u32, member: usize) -> Self {
         Self { cost: (negative_log2(draw) << SCALE) / u64::from(weight), member: member as u32 }
+    }
+}
+
+/// Among equal weights a higher draw always costs less, so no logarithm is needed.
+pub struct ByDraw<'a> {
+    edges: &'a [Edge],
+    key: [u64; 2],
+    /// The score of the last edge given.
+    last: u64,
+}
+
+impl Iterator for ByDraw<'_> {
+    type Item = usize;
+
+    #[inline]
+    fn next(&mut self) -> Option<usize> {
+        // The draw, then a number that gives a tie to the earlier member. No edge scores 0.
+        let score = |(member, edge): (usize, &Edge)| {
+            u64::from(mix(self.key, edge.id).max(1)) << 32 | (FEW - member) as u64
+        };
+        let scores = self.edges.iter().enumerate().map(score);
+        self.last = scores.map(|score| if score < self.last { score } else { 0 }).fold(0, u64::max);
+        self.edges.get(FEW - self.last as u32 as usize).map(|edge| edge.index as usize)
     }
 }
 

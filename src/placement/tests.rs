@@ -74,6 +74,18 @@ fn no_edges_give_an_empty_order() {
     }
 }
 
+#[test]
+fn the_lazy_order_of_equal_edges_is_the_full_order() {
+    for (count, weight) in (1..=40).zip([1, 7, MAX_WEIGHT].into_iter().cycle()) {
+        let edges = (0..count).map(|n| (format!("e{n}"), weight));
+        let placement = Placement::new(Algorithm::Rendezvous, edges).unwrap();
+        // A key that is an edge's name draws 0 for that edge.
+        for key in keys(100).chain([KeyId::new("e0")]) {
+            assert_eq!(placement.order(key).collect::<Vec<_>>(), placement.full_order(key));
+        }
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig {
         cases: 12,

@@ -11,12 +11,12 @@ use serde::{Deserialize, Serialize};
 use super::{Steered, Tally, Traffic, weight};
 
 const SLOTS: usize = 512;
-/// Keys whose rates are remembered from one report to the next.
-const TRACKED: usize = 256;
 /// Keys in a report.
 const LISTED: usize = 64;
 /// The least share of the edge's requests or bytes that gets a key listed.
 const LEAST_SHARE: f64 = 0.005;
+/// The least that keeps its rate until the next report. So some 4,000 keys are kept at most.
+const REMEMBERED_SHARE: f64 = LEAST_SHARE / 10.0;
 /// Routers that ask sooner than this after another get the same report.
 const SHORTEST_WINDOW: Duration = Duration::from_millis(100);
 
@@ -111,24 +111,17 @@ impl Gauge {
 
         // The floors let an idle edge's list run empty.
         let total = usage.total();
-        let share = |part: Traffic| {
-            (part.requests / total.requests.max(1.0)).max(part.bytes / total.bytes.max(1000.0))
-        };
-        keys.retain(|_, part| share(*part) >= LEAST_SHARE / 10.0);
-        let is_listed = |&(share, ..): &(f64, _, _)| share >= LEAST_SHARE;
-        let all = keys.iter().map(|(&key, &part)| (share(part), key, part));
-        // Usually few are listed and none need go, which spares sorting the rest.
-        let mut ranked: Vec<_> = all.filter(|key| keys.len() > TRACKED || is_listed(key)).collect();
-        let by_share = |a: &(f64, Steered, _), b: &(f64, Steered, _)| {
-            b.0.total_cmp(&a.0).then_with(|| a.1.cmp(&b.1))
-        };
-        if ranked.len() > TRACKED {
-            for (_, key, _) in ranked.select_nth_unstable_by(TRACKED - 1, by_share).2 {
-                keys.remove(key);
+        let per_request = total.requests.max(1.0).recip();
+        let per_byte = total.bytes.max(1000.0).recip();
+        let mut ranked = Vec::new();
+        keys.retain(|key, part| {
+            let share = (part.requests * per_request).max(part.bytes * per_byte);
+            if share >= LEAST_SHARE {
+                ranked.push((share, *key, *part));
             }
-            ranked.retain(is_listed);
-        }
-        ranked.sort_unstable_by(by_share);
+            share >= REMEMBERED_SHARE
+        });
+        ranked.sort_unstable_by(|a, b| b.0.total_cmp(&a.0).then_with(|| a.1.cmp(&b.1)));
         usage.top =
             ranked.iter().take(LISTED).map(|&(_, key, part)| (key, rounded(part))).collect();
     }

@@ -60,24 +60,36 @@ impl Tally {
     ///
     /// An `add` that races with this may be lost or go to another key, which no rate notices.
     pub fn drain(&self) -> Vec<Count> {
-        let mut taken = Vec::new();
-        for (tag, slot) in self.tags.iter().flatten().zip(self.slots.iter().flatten()) {
-            if tag.load(Relaxed) != FREE {
-                taken.push((tag, slot.take()));
-            }
-        }
-        let requests: u64 = taken.iter().map(|(_, count)| count.requests).sum();
-        let bytes: u64 = taken.iter().map(|(_, count)| count.bytes).sum();
+        let (tags, slots) = (self.tags.as_flattened(), self.slots.as_flattened());
+        let taken = self.taken();
+        let mut counts: Vec<_> = taken.iter().map(|&at| slots[at as usize].take()).collect();
+        let requests: u64 = counts.iter().map(|count| count.requests).sum();
+        let bytes: u64 = counts.iter().map(|count| count.bytes).sum();
         // Each measure holds at most a quarter of the slots.
         let held = self.tags.len() as u64;
-        let sort_out = |(slot_tag, count): (&AtomicU64, Count)| {
+        let (light_requests, light_bytes) = (requests / held, bytes / held);
+        let mut slot_tags = taken.iter().map(|&at| &tags[at as usize]);
+        counts.retain(|count| {
+            let Some(slot_tag) = slot_tags.next() else { return false };
             let whole = slot_tag.load(Relaxed) == tag(count.key, count.scope);
-            if count.requests <= requests / held && count.bytes <= bytes / held {
+            if count.requests <= light_requests && count.bytes <= light_bytes {
                 slot_tag.store(FREE, Relaxed);
             }
-            (whole && (count.requests > 0 || count.bytes > 0)).then_some(count)
-        };
-        taken.into_iter().filter_map(sort_out).collect()
+            whole && (count.requests > 0 || count.bytes > 0)
+        });
+        counts
+    }
+
+    /// The slots in use. It does not branch on them, since they lie at random.
+    fn taken(&self) -> Vec<u32> {
+        let tags = self.tags.as_flattened();
+        let (mut taken, mut found) = (vec![0; tags.len()], 0);
+        for (at, tag) in (0..).zip(tags) {
+            taken[found] = at;
+            found += usize::from(tag.load(Relaxed) != FREE);
+        }
+        taken.truncate(found);
+        taken
     }
 
     #[inline]

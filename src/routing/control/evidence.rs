@@ -39,6 +39,7 @@ pub struct Evidence<'a> {
 impl<'a> Evidence<'a> {
     pub fn new(views: &'a Views, accounts: &[Account], peers: &'a Peers) -> Self {
         let mut reported = ByKey::<SmallVec<[(RegionId, Traffic); 2]>>::default();
+        reported.reserve(accounts.iter().map(|account| account.usage.top.len()).sum());
         let (mut smallest, mut requests, mut objects) =
             (Limits::default(), 0.0, Traffic::default());
         for ((id, edge), account) in views.edge_ids().zip(&views.edges).zip(accounts) {

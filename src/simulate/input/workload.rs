@@ -1,13 +1,14 @@
 //! Made-up traffic: Poisson arrivals for objects of Zipf popularity, and a crowd on one more.
 
-use std::io::Write;
-
 use fastrand::Rng;
 
 use super::Request;
 use crate::placement::KeyId;
 use crate::simulate::scenario::FLASH_SECONDS;
 use crate::simulate::{Input, Scenario};
+
+/// The most popular objects, whose keys are hashed only once.
+const POPULAR: u64 = 4096;
 
 pub struct Workload {
     random: Rng,
@@ -16,9 +17,9 @@ pub struct Workload {
     crowd: Arrivals,
     crowd_key: KeyId,
     size: u64,
-    /// The service's name, then the path of the last request.
-    text: Vec<u8>,
-    service_length: usize,
+    service: String,
+    /// By rank.
+    popular: Vec<KeyId>,
 }
 
 struct Arrivals {
@@ -39,6 +40,10 @@ pub fn crowd_key(scenario: &Scenario) -> KeyId {
     KeyId::from_parts([scenario.service(), "/crowd"])
 }
 
+fn key(service: &str, rank: u64) -> KeyId {
+    KeyId::from_parts([service, "/", itoa::Buffer::new().format(rank)])
+}
+
 impl Workload {
     pub fn new(scenario: &Scenario, rate: f64) -> Self {
         let settings = &scenario.settings;
@@ -52,8 +57,8 @@ impl Workload {
             crowd: Arrivals { next: start, rate: crowd_rate, end: 2.0 * third },
             crowd_key: crowd_key(scenario),
             size: settings.object_size,
-            text: scenario.service().into(),
-            service_length: scenario.service().len(),
+            service: scenario.service().into(),
+            popular: (0..=POPULAR).map(|rank| key(scenario.service(), rank)).collect(),
         }
     }
 
@@ -61,9 +66,10 @@ impl Workload {
         let (at, key) = if self.crowd.next < self.background.next {
             (self.crowd.advance(&mut self.random), self.crowd_key)
         } else {
-            self.text.truncate(self.service_length);
-            write!(self.text, "/{}", self.zipf.draw(&mut self.random)).expect("a vector grows");
-            (self.background.advance(&mut self.random), KeyId::new(&self.text))
+            let rank = self.zipf.draw(&mut self.random);
+            let known = self.popular.get(rank as usize).copied();
+            let key = known.unwrap_or_else(|| key(&self.service, rank));
+            (self.background.advance(&mut self.random), key)
         };
         Request { at, key, bytes: self.size, size: self.size, cacheable: true, client: None }
     }

@@ -6,9 +6,9 @@
 
 mod access_log;
 mod answer;
-mod cache;
 mod clients;
 mod content;
+mod directory;
 mod failure;
 mod fill;
 mod hints;
@@ -38,10 +38,10 @@ use crate::fleet::purge::Follower;
 use crate::node::{Base, Command, Control};
 use crate::placement::load::Gauge;
 use access_log::AccessLog;
-use cache::Cache;
 use fill::Fills;
 use hints::Hints;
 use metrics::Metrics;
+use object::Cache;
 use outcome::CacheStatus;
 use peers::Peers;
 use settings::Settings;

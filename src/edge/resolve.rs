@@ -111,7 +111,7 @@ impl Search<'_> {
 
     async fn stored(&mut self) -> Option<Stored> {
         let Self { edge, want, .. } = *self;
-        let lookup = edge.cache.lookup(want).await;
+        let lookup = edge.cache.lookup(want.id, &want.key, &want.headers).await;
         self.vary = self.vary.take().or(lookup.vary);
         let (object, tier) = lookup.found?;
         let freshness = match self.verdict(&object).await {

@@ -18,9 +18,9 @@ use crate::caching::range::SLICE;
 use crate::caching::storable::{Candidate, Terms};
 use crate::edge::failure::Failure;
 
+use crate::edge::directory::digest_key;
 use crate::edge::now;
 use crate::edge::object::{Object, Place, Shelf, Version, prepare, unrange};
-use crate::edge::peers::digest_key;
 use crate::edge::want::Asker;
 use crate::fleet::purge::Verdict;
 

@@ -13,10 +13,11 @@ use crate::caching::conditional::add_validators;
 use crate::caching::freshness::birth;
 use crate::caching::range::{END, range_field};
 use crate::config::{EdgeId, Name};
+use crate::edge::directory::{Search, digest_key};
 use crate::edge::failure::Failure;
 use crate::edge::object::Object;
 use crate::edge::origin::{self, Upload};
-use crate::edge::peers::{Level, Link, Search, digest_key, wire};
+use crate::edge::peers::{Level, Link, wire};
 use crate::edge::settings::Settings;
 use crate::edge::{Edge, now};
 

@@ -1,5 +1,6 @@
 //! A response that may be shared, in the form in which it is stored and served.
 
+mod cache;
 mod entry;
 mod version;
 
@@ -7,6 +8,7 @@ use bytes::Bytes;
 use http::header::{ACCEPT_RANGES, AGE, AUTHORIZATION, CONTENT_LENGTH, CONTENT_RANGE};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
+pub use cache::Cache;
 pub use entry::Entry;
 pub use version::Version;
 

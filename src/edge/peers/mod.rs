@@ -1,6 +1,5 @@
 //! Other edges: whom to ask for an object, how to ask, and how to answer.
 
-mod directory;
 mod liveness;
 mod server;
 mod tree;
@@ -14,18 +13,17 @@ use bytes::Bytes;
 use http::{Request, Response};
 use hyper::body::Incoming;
 
-pub use directory::{Search, digest_key};
 pub use server::Server;
 pub use tree::{Level, Tree};
 pub use wire::is_internal;
 
+use super::directory::{Directories, Search};
 use super::failure::Failure;
 use super::object::{Entry, Object};
 use super::store::{DigestKey, Store};
 use crate::config::Name;
 use crate::fleet::Client;
 use crate::node::Base;
-use directory::Directory;
 use liveness::Liveness;
 
 /// A silent peer is pinged after this part of the peer timeout.
@@ -33,7 +31,7 @@ const PING_AFTER: f32 = 0.25;
 
 pub struct Peers {
     client: Client,
-    directory: Directory,
+    directory: Directories,
     liveness: Liveness,
 }
 
@@ -53,7 +51,7 @@ impl Peers {
         };
         Ok(Self {
             client: base.client.clone(),
-            directory: Directory::start(base, name, contents)?,
+            directory: Directories::start(base, name, contents)?,
             liveness: Liveness::new(base.client.clone()),
         })
     }

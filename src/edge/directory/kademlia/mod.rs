@@ -9,6 +9,7 @@ mod metrics;
 mod network;
 mod outbox;
 mod records;
+mod shared;
 #[cfg(test)]
 mod tests;
 
@@ -24,43 +25,26 @@ use tokio::sync::{Notify, SetOnce, mpsc, oneshot, watch};
 use tokio::time::{timeout, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{DigestKey, Holder, JOIN_WITHIN, Source};
+use super::interface::{Directory, JOIN_WITHIN};
+use super::{DigestKey, Holder};
 use crate::config::Config;
 use crate::fleet::{Identity, Purpose};
 use budget::Budget;
-use driver::{Driver, Lookup};
-use members::{Members, Place};
+use driver::{Driver, Lookup, MAX_LOOKUPS};
+use members::Place;
 use metrics::Metrics;
-use outbox::Outbox;
+use outbox::{Outbox, REPLICAS};
 use records::{Records, Store};
+use shared::Shared;
 
-/// The edges that keep each record, and so the messages that a lookup costs.
-const REPLICAS: usize = 3;
 /// A find saves a fetch from the origin, which is worth this many lookups.
 const LOOKUPS_PER_FIND: u32 = 10;
-/// The most lookups in flight, and the most that wait to start.
-const MAX_LOOKUPS: usize = 512;
-
 /// A member of the network, until it is dropped.
 pub struct Kademlia {
     shared: Arc<Shared>,
     lookups: mpsc::Sender<Lookup>,
     joined_by: Instant,
     _driver: AbortOnDropHandle<()>,
-}
-
-/// What requests use without waking the driver.
-struct Shared {
-    own: Place,
-    config: watch::Receiver<Arc<Config>>,
-    members: ArcSwap<Members>,
-    records: Arc<Mutex<Records>>,
-    outbox: Mutex<Outbox>,
-    announced: Notify,
-    lookup_budget: Mutex<Budget>,
-    /// Set once every member has been dialled, with or without success.
-    joined: SetOnce<()>,
-    metrics: Metrics,
 }
 
 impl Kademlia {
@@ -130,7 +114,7 @@ impl Kademlia {
     }
 }
 
-impl Source for Kademlia {
+impl Directory for Kademlia {
     fn holders(&self, key: DigestKey) -> BoxFuture<'_, Vec<Holder>> {
         Box::pin(self.look_up(key))
     }

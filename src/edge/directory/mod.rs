@@ -2,14 +2,13 @@
 
 mod digests;
 mod holder;
+mod interface;
 mod kademlia;
 mod search;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
 
 pub use digests::{DigestKey, digest_key};
 pub use holder::Holder;
@@ -20,26 +19,13 @@ use digests::Digests;
 use kademlia::Kademlia;
 use search::{Counted, Metrics};
 
-/// For this long after a start, misses wait for the first word from the other edges. Otherwise a
-/// new edge would send its first burst to the origin.
-const JOIN_WITHIN: Duration = Duration::from_secs(1);
-
 /// The directories that the config turns on, cheapest first. They run until it is dropped.
-pub struct Directory {
-    sources: Vec<Counted>,
+pub struct Directories {
+    directories: Vec<Counted>,
     routes: axum::Router,
 }
 
-/// One way to learn who holds what.
-trait Source: Send + Sync {
-    /// Other edges that may hold the object, nearest first. The wait is bounded.
-    fn holders(&self, key: DigestKey) -> BoxFuture<'_, Vec<Holder>>;
-
-    /// Hears that this edge has stored an object. It never waits.
-    fn announce(&self, _key: DigestKey, _size: u64) {}
-}
-
-impl Directory {
+impl Directories {
     /// `contents` lists what the edge `name` has stored.
     pub fn start<F: Future<Output = Vec<DigestKey>> + Send + 'static>(
         base: &Base,
@@ -48,22 +34,22 @@ impl Directory {
     ) -> anyhow::Result<Self> {
         let config = base.config.borrow().clone();
         let metrics = Metrics::register(&base.registry)?;
-        let (mut sources, mut routes) = (Vec::new(), axum::Router::new());
+        let (mut directories, mut routes) = (Vec::new(), axum::Router::new());
         if config.directory.digests {
             let contents = Arc::new(move || contents().boxed());
             routes = digests::routes(contents, base.config.subscribe());
             let client = base.client.clone();
             let digests = Digests::start(name, base.config.subscribe(), client, &base.registry)?;
-            sources.push(metrics.count("digest", digests));
+            directories.push(metrics.count("digest", digests));
         }
         if let Some(id) = config.edge_named(name).filter(|_| config.directory.kademlia) {
             let listeners = listen::tcp(&config[id].listen, config[id].ports.dht, "ports.dht")?;
             let config = base.config.subscribe();
             let kademlia =
                 Kademlia::start(name, config, &base.identity, listeners, &base.registry)?;
-            sources.push(metrics.count("kademlia", kademlia));
+            directories.push(metrics.count("kademlia", kademlia));
         }
-        Ok(Self { sources, routes })
+        Ok(Self { directories, routes })
     }
 
     /// For the peer port.
@@ -73,10 +59,10 @@ impl Directory {
 
     /// Tells the fleet that this edge has stored an object of `size` bytes.
     pub fn announce(&self, key: DigestKey, size: u64) {
-        self.sources.iter().for_each(|counted| counted.source.announce(key, size));
+        self.directories.iter().for_each(|counted| counted.directory.announce(key, size));
     }
 
     pub fn search(&self, key: DigestKey) -> Search<'_> {
-        Search::new(&self.sources, key)
+        Search::new(&self.directories, key)
     }
 }

@@ -8,8 +8,8 @@ use libp2p::identity::{DecodingError, Keypair};
 use libp2p::kad::KBucketKey;
 
 use crate::config::Config;
-use crate::edge::peers::directory::holder::nearest_first;
-use crate::edge::peers::directory::{DigestKey, Holder};
+use crate::edge::directory::holder::nearest_first;
+use crate::edge::directory::{DigestKey, Holder};
 use crate::fleet::{Identity, Purpose};
 
 /// The first 64 bits of a place in Kademlia's key space, which are enough to tell edges apart.

@@ -6,10 +6,11 @@
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 
-use super::REPLICAS;
 use super::members::Place;
-use crate::edge::peers::directory::DigestKey;
+use crate::edge::directory::DigestKey;
 
+/// The edges that keep each record, and so the messages that a lookup costs.
+pub const REPLICAS: usize = 3;
 /// The most that waits for one keeper, and so the most in one message.
 pub const MAX_BATCH: usize = 2048;
 /// The most that waits for all keepers together.

@@ -2,7 +2,8 @@
 
 use prometheus::{IntCounter, IntCounterVec, Registry};
 
-use super::{DigestKey, Holder, Source};
+use super::interface::Directory;
+use super::{DigestKey, Holder};
 use crate::node::metrics::counters;
 
 /// Yields each possible holder once. A directory is asked only when those before it are used up.
@@ -16,7 +17,7 @@ pub struct Search<'a> {
 
 /// A directory, with its counters.
 pub(super) struct Counted {
-    pub source: Box<dyn Source>,
+    pub directory: Box<dyn Directory>,
     searches: IntCounter,
     hints: IntCounter,
     false_hits: IntCounter,
@@ -29,15 +30,15 @@ pub(super) struct Metrics {
 }
 
 impl<'a> Search<'a> {
-    pub(super) fn new(sources: &'a [Counted], key: DigestKey) -> Self {
-        Self { key, unasked: sources.iter(), current: None, found: Vec::new(), yielded: 0 }
+    pub(super) fn new(directories: &'a [Counted], key: DigestKey) -> Self {
+        Self { key, unasked: directories.iter(), current: None, found: Vec::new(), yielded: 0 }
     }
 
     pub async fn next(&mut self) -> Option<Holder> {
         while self.yielded == self.found.len() {
             let counted = self.current.insert(self.unasked.next()?);
             counted.searches.inc();
-            let mut holders = counted.source.holders(self.key).await;
+            let mut holders = counted.directory.holders(self.key).await;
             holders.retain(|holder| !self.found.contains(holder));
             self.found.extend(holders);
         }
@@ -71,9 +72,9 @@ impl Metrics {
         })
     }
 
-    pub fn count(&self, name: &str, source: impl Source + 'static) -> Counted {
+    pub fn count(&self, name: &str, directory: impl Directory + 'static) -> Counted {
         Counted {
-            source: Box::new(source),
+            directory: Box::new(directory),
             searches: self.searches.with_label_values(&[name]),
             hints: self.hints.with_label_values(&[name]),
             false_hits: self.false_hits.with_label_values(&[name]),
@@ -88,7 +89,7 @@ mod tests {
     use super::*;
     use crate::config::{FromText, Name};
 
-    impl Source for &'static [&'static str] {
+    impl Directory for &'static [&'static str] {
         fn holders(&self, _: DigestKey) -> BoxFuture<'_, Vec<Holder>> {
             let address = ([127, 0, 0, 1], 1).into();
             let holder =
@@ -101,15 +102,15 @@ mod tests {
     async fn a_later_directory_is_asked_last_and_repeats_no_holder() {
         let metrics = Metrics::register(&Registry::new()).unwrap();
         let lists: [(_, &[_]); 3] = [("x", &["a", "b"]), ("y", &[]), ("z", &["b", "c"])];
-        let sources = lists.map(|(name, holders)| metrics.count(name, holders));
-        let mut search = Search::new(&sources, [0; 16]);
+        let directories = lists.map(|(name, holders)| metrics.count(name, holders));
+        let mut search = Search::new(&directories, [0; 16]);
         for name in ["a", "b"] {
             assert_eq!(&*search.next().await.unwrap().name, name);
         }
-        assert_eq!(sources[2].searches.get(), 0);
+        assert_eq!(directories[2].searches.get(), 0);
         assert_eq!(&*search.next().await.unwrap().name, "c");
         search.false_hit();
         assert_eq!(search.next().await, None);
-        assert_eq!(sources.map(|counted| counted.false_hits.get()), [0, 0, 1]);
+        assert_eq!(directories.map(|counted| counted.false_hits.get()), [0, 0, 1]);
     }
 }

@@ -15,11 +15,13 @@ use tokio::time::{MissedTickBehavior, interval, sleep_until};
 use super::budget::Budget;
 use super::members::{Members, Place};
 use super::network::{Network, NetworkEvent, multiaddr};
-use super::records::{announcement, holders_in};
-use super::{MAX_LOOKUPS, Shared};
-use crate::edge::peers::directory::{DigestKey, Holder};
+use super::records::{Store, announcement, holders_in};
+use super::shared::Shared;
+use crate::edge::directory::{DigestKey, Holder};
 use crate::fleet::Identity;
 
+/// The most lookups in flight, and the most that wait to start.
+pub const MAX_LOOKUPS: usize = 512;
 const TICK: Duration = Duration::from_millis(250);
 /// Seldom needed, since an edge that starts dials all the others.
 const REDIAL_EVERY: Duration = Duration::from_secs(2);
@@ -212,7 +214,7 @@ impl Driver {
         }
     }
 
-    fn kad(&mut self) -> &mut kad::Behaviour<super::Store> {
+    fn kad(&mut self) -> &mut kad::Behaviour<Store> {
         &mut self.swarm.behaviour_mut().kad
     }
 }

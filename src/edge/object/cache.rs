@@ -9,11 +9,10 @@ use bytes::Bytes;
 use http::HeaderMap;
 use siphasher::sip::SipHasher13;
 
-use super::object::{Entry, Object, Shelf};
-use super::store::{Fate, Key, Part, SLICE_BYTES, Store, Tier};
-use super::want::Want;
+use super::{Entry, Object, Shelf};
 use crate::caching::range::SLICE;
 use crate::caching::vary::{Variant, Vary};
+use crate::edge::store::{Fate, Key, Part, SLICE_BYTES, Store, Tier};
 use crate::fleet::purge::{Follower, Verdict};
 use crate::placement::KeyId;
 
@@ -47,19 +46,19 @@ impl Cache {
         other.object()?.answers(request).then_some(other)
     }
 
-    pub async fn lookup(&self, want: &Want) -> Lookup {
-        let Some((first, family, tier)) = self.head(key(want.id, Part::Head)).await else {
+    pub async fn lookup(&self, id: KeyId, path: &str, request: &HeaderMap) -> Lookup {
+        let Some((first, family, tier)) = self.head(key(id, Part::Head)).await else {
             return Lookup::default();
         };
         let vary = first.terms.vary.clone();
-        let found = match first.answers(&want.headers) {
+        let found = match first.answers(request) {
             true => Some((first, tier)),
             false => {
-                let place = variant_key(want.id, family, &vary.variant(&want.headers));
+                let place = variant_key(id, family, &vary.variant(request));
                 self.head(place).await.map(|(other, _, tier)| (other, tier))
             }
         };
-        let found = found.filter(|(it, _)| it.key == want.key && it.answers(&want.headers));
+        let found = found.filter(|(it, _)| *it.key == *path && it.answers(request));
         Lookup { found, vary: Some(vary) }
     }
 

@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 use super::layout::{Digest, DigestKey, MAX_BYTES};
 use super::publisher::PATH;
 use crate::config::Config;
-use crate::edge::peers::directory::Holder;
+use crate::edge::directory::Holder;
 use crate::fleet::Client;
 use crate::node::metrics::register;
 

@@ -16,8 +16,9 @@ use tokio_util::task::AbortOnDropHandle;
 pub use layout::{DigestKey, digest_key};
 pub use publisher::routes;
 
+use super::Holder;
 use super::holder::nearest_first;
-use super::{Holder, JOIN_WITHIN, Source};
+use super::interface::{Directory, JOIN_WITHIN};
 use crate::config::Config;
 use crate::fleet::Client;
 use neighbour::{Fetcher, Neighbour};
@@ -55,7 +56,7 @@ impl Digests {
     }
 }
 
-impl Source for Digests {
+impl Directory for Digests {
     fn holders(&self, key: DigestKey) -> BoxFuture<'_, Vec<Holder>> {
         Box::pin(async move {
             let mut holders = Vec::new();

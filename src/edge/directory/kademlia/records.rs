@@ -12,7 +12,7 @@ use libp2p::kad::{ProviderRecord, Record, RecordKey};
 use parking_lot::Mutex;
 
 use super::members::Place;
-use crate::edge::peers::directory::DigestKey;
+use crate::edge::directory::DigestKey;
 
 /// As many keys as a table of 2^17 slots takes without growing.
 const GENERATION_KEYS: usize = 114_688;

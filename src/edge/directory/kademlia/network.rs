@@ -21,8 +21,7 @@ use libp2p::tcp::tokio::TcpStream;
 use libp2p::{Multiaddr, StreamProtocol, Swarm, Transport, kad, noise, swarm, yamux};
 use tokio::net::TcpListener;
 
-use super::REPLICAS;
-use super::outbox::MAX_BATCH;
+use super::outbox::{MAX_BATCH, REPLICAS};
 use super::records::Store;
 
 const PROTOCOL: StreamProtocol = StreamProtocol::new("/waypost/kad/1");

@@ -1,0 +1,20 @@
+//! What every directory does.
+
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+
+use super::{DigestKey, Holder};
+
+/// For this long after a start, misses wait for the first word from the other edges. Otherwise a
+/// new edge would send its first burst to the origin.
+pub const JOIN_WITHIN: Duration = Duration::from_secs(1);
+
+/// One way to learn who holds what.
+pub trait Directory: Send + Sync {
+    /// Other edges that may hold the object, nearest first. The wait is bounded.
+    fn holders(&self, key: DigestKey) -> BoxFuture<'_, Vec<Holder>>;
+
+    /// Hears that this edge has stored an object. It never waits.
+    fn announce(&self, _key: DigestKey, _size: u64) {}
+}

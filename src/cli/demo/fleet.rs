@@ -10,7 +10,7 @@ use anyhow::{Context, anyhow, ensure};
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
-use super::Args;
+use super::args::Args;
 use crate::config::{Config, EdgeId, RouterId};
 use crate::fleet::Secret;
 use crate::node::listen::Failure;

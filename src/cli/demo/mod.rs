@@ -1,5 +1,6 @@
 //! `waypost demo`: a whole CDN in this process, on loopback.
 
+mod args;
 mod crowd;
 mod fleet;
 mod origin;
@@ -14,7 +15,8 @@ use tracing::Level;
 
 use super::output::print;
 use super::serve::{raise_open_files, start_logging};
-use crate::config::{Log, LogFormat, Origin};
+use crate::config::{Log, LogFormat};
+pub use args::Args;
 use crowd::Crowd;
 use fleet::Fleet;
 
@@ -24,31 +26,6 @@ Type an order here, and watch the status page:
   stop eu1    kill an edge (eu1, eu2, us1, us2)
   start eu1   bring it back
 Ctrl-C stops the demo.";
-
-/// Run a whole CDN on loopback, with no root and no files
-#[derive(clap::Args)]
-#[command(after_help = "\
-Examples:
-  waypost demo
-  waypost demo --origin http://127.0.0.1:8000")]
-pub struct Args {
-    /// Put the demo in front of your own site
-    #[arg(long, value_name = "URL", value_parser = super::init::from_text::<Origin>)]
-    origin: Option<Origin>,
-    /// The router's DNS port
-    #[arg(long, value_name = "PORT", default_value_t = 5300, value_parser = port())]
-    dns_port: u16,
-    /// The port of the redirect and of the edges
-    #[arg(long, value_name = "PORT", default_value_t = 8080, value_parser = port())]
-    http_port: u16,
-    /// The port of the status page and of every node's metrics
-    #[arg(long, value_name = "PORT", default_value_t = 9180, value_parser = port())]
-    admin_port: u16,
-}
-
-fn port() -> impl clap::builder::TypedValueParser<Value = u16> {
-    clap::value_parser!(u16).range(1..)
-}
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     start_logging(Log { level: Level::WARN, format: LogFormat::Text });

@@ -21,19 +21,21 @@
 //! # Ok::<(), waypost::placement::Error>(())
 //! ```
 
+mod error;
 mod key;
 pub(crate) mod load;
 mod logarithm;
+mod member;
 mod rendezvous;
 mod ring;
 
+pub use error::Error;
 pub use key::KeyId;
 pub(crate) use key::mix;
+pub use member::MAX_WEIGHT;
+use member::Member;
 use rendezvous::Rendezvous;
 use ring::Ring;
-
-/// The greatest weight that an edge may have. The least is 1.
-pub const MAX_WEIGHT: u32 = 1000;
 
 /// An order of a set of edges for every key.
 #[derive(Clone, Debug)]
@@ -105,47 +107,6 @@ pub enum Algorithm {
     /// A ring with 160 virtual nodes for each unit of weight. At weight 1, shares of the keys have
     /// a standard deviation of about 8%.
     Ring,
-}
-
-/// Why a set of edges cannot be placed on.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    /// Two edges have one name.
-    #[error("two edges are named {name:?}; give each its own name")]
-    Duplicate {
-        /// The name, in lower case.
-        name: String,
-    },
-    /// A weight is zero or above [`MAX_WEIGHT`].
-    #[error("edge {name:?} has weight {weight}; use 1 to {MAX_WEIGHT}")]
-    Weight {
-        /// The edge's name, in lower case.
-        name: String,
-        /// Its weight.
-        weight: u32,
-    },
-    /// The weights call for more virtual nodes than a ring holds.
-    #[error(
-        "the weights add up to {total}, and a ring holds {limit}; \
-         scale them down, or use the rendezvous algorithm"
-    )]
-    RingTooLarge {
-        /// The sum of the weights.
-        total: u64,
-        /// The greatest sum that a ring takes.
-        limit: u64,
-    },
-}
-
-struct Member {
-    name: String,
-    weight: u32,
-    index: usize,
-}
-
-fn total_weight(members: &[Member]) -> u64 {
-    members.iter().map(|member| u64::from(member.weight)).sum()
 }
 
 enum Order<'a> {

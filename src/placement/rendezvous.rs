@@ -4,7 +4,8 @@
 //! Each edge draws a number for the key, and costs `-log(draw) / weight`. The cheapest comes first.
 
 use super::logarithm::negative_log2;
-use super::{KeyId, Member, mix, total_weight};
+use super::member::{Member, total_weight};
+use super::{KeyId, mix};
 
 /// Bits kept after the point when dividing by the weight.
 const SCALE: u32 = 16;

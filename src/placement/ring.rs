@@ -1,6 +1,7 @@
 //! Consistent hashing on a ring of virtual nodes (Karger et al., 1997).
 
-use super::{Error, KeyId, Member, total_weight};
+use super::member::{Member, total_weight};
+use super::{Error, KeyId};
 
 const POINTS_PER_WEIGHT: u32 = 160;
 /// Four million points, or 48 MB.

@@ -1,6 +1,8 @@
 //! One line for each request. Requests only queue their facts: a thread formats and writes them.
 
+mod queue;
 mod record;
+mod sink;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -17,15 +19,14 @@ use prometheus::{IntCounter, Registry};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
+use self::queue::{BATCH_BYTES, Job, Shared};
 use self::record::Record;
-use self::writer::Sink;
+use self::sink::Sink;
 use crate::config::access_log as config;
 use crate::node::metrics;
 
 /// What may wait for the writer. Past it lines are dropped, so that a slow disk slows no client.
 const QUEUE_BYTES: usize = 16 << 20;
-/// The writer does not wait for more than this.
-const BATCH_BYTES: usize = 256 << 10;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// An edge's log, which a reload may turn on or off. The writer stops when this is dropped.
@@ -37,26 +38,6 @@ pub struct Line {
     started: Instant,
     /// Boxed, so that a response with no line is small. `None` only while it is dropped.
     record: Option<Box<Record>>,
-}
-
-struct Shared {
-    on: AtomicBool,
-    queue: Mutex<Queue>,
-    wake_writer: Condvar,
-    dropped: IntCounter,
-}
-
-#[derive(Default)]
-struct Queue {
-    jobs: Vec<Job>,
-    bytes: usize,
-    closed: bool,
-}
-
-enum Job {
-    Write(Box<Record>),
-    Switch(Option<Sink>),
-    Flush(oneshot::Sender<()>),
 }
 
 impl AccessLog {
@@ -143,12 +124,5 @@ impl Drop for Line {
         if queue.jobs.len() == 1 || queue.bytes >= BATCH_BYTES {
             self.log.wake_writer.notify_one();
         }
-    }
-}
-
-impl Shared {
-    fn order(&self, job: Job) {
-        self.queue.lock().jobs.push(job);
-        self.wake_writer.notify_one();
     }
 }

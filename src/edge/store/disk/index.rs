@@ -13,8 +13,6 @@ use super::format::{Entry, ROW_BYTES, Slot};
 use crate::caching::eviction::{Cache, Policy};
 use crate::edge::store::Key;
 
-/// The memory that one entry takes here, with the policy's record and history.
-pub const ENTRY_BYTES: usize = 224;
 /// How many entries a listing looks at while it holds the lock.
 const PAGE: usize = 4096;
 

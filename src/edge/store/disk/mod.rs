@@ -9,6 +9,7 @@ mod health;
 mod index;
 mod load;
 mod segment;
+mod shared;
 mod sizes;
 mod writer;
 
@@ -17,17 +18,19 @@ use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hashbrown::HashMap;
 use parking_lot::{Condvar, Mutex};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout;
 
 use self::folder::Folder;
 use self::health::Health;
 use self::index::Index;
 pub use self::index::Located;
+pub use self::shared::Ticket;
+use self::shared::{Job, Shared, State};
 use self::sizes::Sizes;
 use self::writer::Writer;
 use super::metrics::Metrics;
@@ -43,42 +46,9 @@ const READERS: usize = 32;
 /// The side of the tier that requests use. The writer stops soon after this is dropped.
 pub struct Disk<V>(Arc<Shared<V>>);
 
-/// A share of the queue, given back when its value has been written.
-pub struct Ticket(OwnedSemaphorePermit);
-
 pub enum Found<V> {
     Queued(Arc<V>),
     Written(Located),
-}
-
-struct Shared<V> {
-    folder: Folder,
-    sizes: Sizes,
-    state: Mutex<State<V>>,
-    wake_writer: Condvar,
-    queue_room: Arc<Semaphore>,
-    readers: Arc<Semaphore>,
-    health: Health,
-    metrics: Metrics,
-}
-
-/// No I/O is done while this is locked.
-struct State<V> {
-    index: Index,
-    /// The latest value of each key that has a write to come. It hides the index's entry.
-    queued: HashMap<Key, Arc<V>>,
-    jobs: VecDeque<Job<V>>,
-    /// The size of the writes in `jobs`.
-    job_bytes: usize,
-    /// Whether the writer should not wait for a fuller batch.
-    urgent: bool,
-    busy_since: Option<Instant>,
-    closed: bool,
-}
-
-enum Job<V> {
-    Write(Key, Arc<V>, Ticket),
-    Flush(oneshot::Sender<io::Result<()>>),
 }
 
 impl<V: Value> Disk<V> {
@@ -252,46 +222,4 @@ impl<V> Drop for Disk<V> {
         state.closed = true;
         self.0.hurry(&mut state);
     }
-}
-
-impl<V> Shared<V> {
-    fn hurry(&self, state: &mut State<V>) {
-        state.urgent = true;
-        self.wake_writer.notify_one();
-    }
-
-    fn read_record(&self, at: Located) -> io::Result<Vec<u8>> {
-        let mut record = vec![0; at.entry.length as usize];
-        self.folder.read(&at.entry, &mut record).map(|()| record)
-    }
-
-    /// Drops an entry that can never be read. One that met a passing fault stays.
-    fn decode(&self, at: Located, record: io::Result<Vec<u8>>) -> io::Result<Option<V>>
-    where
-        V: Value,
-    {
-        match record.map(|record| format::decode(&at.entry.key, record)) {
-            Ok(Some(value)) => return Ok(Some(value)),
-            Err(error) if !is_lost(&error) => {
-                self.health.unreadable(&error);
-                return Err(error);
-            }
-            Ok(None) | Err(_) => self.drop_damaged(at),
-        }
-        Ok(None)
-    }
-
-    fn drop_damaged(&self, at: Located) {
-        let mut state = self.state.lock();
-        if state.index.refresh(at) == Some(at) {
-            state.index.remove(&at.entry.key);
-            drop(state);
-            self.health.damaged(1);
-        }
-    }
-}
-
-fn is_lost(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof)
-        || error.raw_os_error() == Some(libc::EIO)
 }

@@ -1,9 +1,10 @@
 //! The disk tier's bounds, worked out from the two sizes that the operator gives.
 
-use super::index::ENTRY_BYTES;
 use crate::config::cache::Cache;
 use crate::edge::store::SLICE_BYTES;
 
+/// The memory that one entry takes in the index, with the policy's record and history.
+pub const ENTRY_BYTES: usize = 224;
 const MIB: u64 = 1 << 20;
 
 /// All in bytes, but for `entries`.

@@ -10,9 +10,10 @@ use parking_lot::MutexGuard;
 use tokio::sync::oneshot;
 
 use super::format::{Entry, Record};
-use super::index::ENTRY_BYTES;
+use super::index::Located;
 use super::segment::Segment;
-use super::{Job, Located, Shared, State, Ticket, is_lost};
+use super::shared::{Job, Shared, State, Ticket, is_lost};
+use super::sizes::ENTRY_BYTES;
 use crate::edge::store::{Key, Value};
 
 /// How long a write waits for others to share its system calls.
@@ -271,12 +272,5 @@ impl<V: Value> Writer<V> {
 
     fn state(&self) -> MutexGuard<'_, State<V>> {
         self.shared.state.lock()
-    }
-}
-
-impl<V> State<V> {
-    /// Whether `value` has been neither replaced nor removed since it was queued.
-    fn is_queued(&self, key: &Key, value: &Arc<V>) -> bool {
-        self.queued.get(key).is_some_and(|queued| Arc::ptr_eq(queued, value))
     }
 }

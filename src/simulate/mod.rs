@@ -9,13 +9,15 @@ mod routers;
 mod scenario;
 #[cfg(test)]
 mod tests;
+mod trace;
 mod world;
 
 use anyhow::Context;
 
-pub use input::{Trace, Unreadable};
+pub use input::Unreadable;
 pub use outcome::{Outcome, Run};
 pub use scenario::{Event, Fill, Input, Pace, Room, Routing, Scenario, Settings, Steering, fleet};
+pub use trace::Trace;
 
 use input::Source;
 use world::World;

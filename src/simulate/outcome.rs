@@ -8,7 +8,6 @@ use smallvec::SmallVec;
 
 use super::caches::Supplier;
 use super::input::Request;
-use super::world::Served;
 use super::{Scenario, Unreadable};
 use crate::config::{Config, EdgeId, Name};
 use crate::placement::load::{Limits, Traffic};
@@ -17,6 +16,14 @@ use crate::placement::load::{Limits, Traffic};
 const POINTS: usize = 240;
 /// The most keys whose edges are remembered.
 const SAMPLE: usize = 1 << 14;
+
+/// What became of one request.
+#[derive(Debug, Clone, Copy)]
+pub struct Served {
+    pub edge: EdgeId,
+    pub supplier: Supplier,
+    pub spilled: bool,
+}
 
 pub struct Run {
     pub scenario: Scenario,

@@ -3,9 +3,9 @@
 use anyhow::Context;
 use fastrand::Rng;
 
-use super::caches::{Caches, Supplier};
+use super::caches::Caches;
 use super::input::Request;
-use super::outcome::{Outcome, Recorder, Timeline};
+use super::outcome::{Outcome, Recorder, Served, Timeline};
 use super::resolvers::Resolvers;
 use super::routers::Routers;
 use super::{Scenario, Steering};
@@ -45,13 +45,6 @@ struct Change {
     alive: bool,
     /// It is the routers that learn of it now.
     noticed: bool,
-}
-
-#[derive(Debug, Clone, Copy)]
-pub struct Served {
-    pub edge: EdgeId,
-    pub supplier: Supplier,
-    pub spilled: bool,
 }
 
 impl World {

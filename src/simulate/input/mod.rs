@@ -1,33 +1,17 @@
 //! Where requests come from.
 
-mod formats;
-mod lines;
-mod trace;
+mod replay;
+mod request;
 mod workload;
 
-use std::net::IpAddr;
-
-pub use trace::{Trace, Unreadable};
+pub use replay::Unreadable;
+pub use request::Request;
 #[cfg(test)]
 pub use workload::crowd_key;
 
 use super::{Input, Scenario};
-use crate::placement::KeyId;
-use trace::Replay;
+use replay::Replay;
 use workload::Workload;
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Request {
-    /// Seconds since the start. It never goes back.
-    pub at: f64,
-    pub key: KeyId,
-    /// Sent to the client.
-    pub bytes: u64,
-    /// Of the whole object.
-    pub size: u64,
-    pub cacheable: bool,
-    pub client: Option<IpAddr>,
-}
 
 pub enum Source {
     Replay(Box<Replay>),

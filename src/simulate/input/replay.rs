@@ -1,37 +1,19 @@
 //! A log as a stream of requests in time.
 
 use std::collections::VecDeque;
-use std::fs::{self, File};
-use std::io;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, bail};
-use tempfile::TempPath;
+use anyhow::Context;
 
 use super::Request;
-use super::formats::{Format, Parser, number};
-use super::lines::Lines;
 use crate::placement::KeyId;
+use crate::simulate::trace::{Lines, Parser, Trace, number, shown};
 use crate::simulate::{Scenario, Steering};
 
-/// Lines that the format is told from.
-const SAMPLE: usize = 200;
 /// Requests that are read ahead, to put their times in order.
 const AHEAD: usize = 1 << 17;
 /// Seconds that time must go back by to count as the start of another log.
 const REWIND: f64 = 300.0;
-/// Characters of a line that a message shows.
-const SHOWN: usize = 200;
-
-/// A file whose format is known.
-pub struct Trace {
-    name: String,
-    path: PathBuf,
-    format: Format,
-    /// Each combination reads the input anew, so what came through a pipe is kept in a file.
-    _copy: Option<TempPath>,
-}
 
 /// Lines that were skipped.
 #[derive(Debug, Clone, PartialEq)]
@@ -60,64 +42,13 @@ pub struct Replay {
     pub unreadable: Option<Unreadable>,
 }
 
-impl Trace {
-    /// `-` is standard input.
-    pub fn open(path: &Path) -> anyhow::Result<Self> {
-        let name = path.display().to_string();
-        Self::detect(path, name.clone()).with_context(|| format!("cannot read the trace {name}"))
-    }
-
-    pub fn name(&self) -> &str {
-        &self.name
-    }
-
-    pub fn is_timed(&self) -> bool {
-        self.format != Format::Keys
-    }
-
-    fn detect(path: &Path, name: String) -> anyhow::Result<Self> {
-        let copy = match path.to_str() {
-            Some("-") => Some(spool(io::stdin())?),
-            _ if fs::metadata(path)?.is_file() => None,
-            _ => Some(spool(File::open(path)?)?),
-        };
-        let path = copy.as_deref().unwrap_or(path).to_owned();
-        let (mut lines, mut sample) = (Lines::open(&path)?, Vec::new());
-        while sample.len() < SAMPLE && lines.advance()? {
-            sample.push(lines.line().to_vec());
-        }
-        let Some(first) = sample.first() else { bail!("it is empty") };
-        let format = Format::detect(&sample).with_context(|| {
-            format!(
-                "its format is unknown. It starts:\n  {}\nGive a common, combined, Squid or Waypost \
-                 JSON log, or cut out the URLs, one a line",
-                shown(first)
-            )
-        })?;
-        Ok(Self { name, path, format, _copy: copy })
-    }
-}
-
-fn spool(mut source: impl io::Read) -> io::Result<TempPath> {
-    let mut file = tempfile::NamedTempFile::new()?;
-    io::copy(&mut source, &mut file)?;
-    Ok(file.into_temp_path())
-}
-
-/// Safe for a terminal.
-fn shown(line: &[u8]) -> String {
-    let text = String::from_utf8_lossy(line);
-    text.chars().take(SHOWN).map(|c| if c.is_control() { '\u{FFFD}' } else { c }).collect()
-}
-
 impl Replay {
     pub fn new(trace: &Arc<Trace>, scenario: &Scenario, rate: f64) -> anyhow::Result<Self> {
         let settings = &scenario.settings;
         Ok(Self {
             trace: trace.clone(),
-            lines: Lines::open(&trace.path)
-                .with_context(|| format!("cannot read the trace {}", trace.name))?,
-            parser: Parser::new(trace.format),
+            lines: trace.lines()?,
+            parser: trace.parser(),
             service: scenario.service().into(),
             object_size: settings.object_size,
             wants_clients: settings.steering == Steering::Dns || scenario.fleet.regions.len() > 1,
@@ -165,7 +96,11 @@ impl Replay {
     fn read(&mut self) -> anyhow::Result<Option<Request>> {
         loop {
             let more = self.lines.advance().with_context(|| {
-                format!("cannot read the trace {} past line {}", self.trace.name, self.lines.number)
+                format!(
+                    "cannot read the trace {} past line {}",
+                    self.trace.name(),
+                    self.lines.number
+                )
             })?;
             if !more {
                 return Ok(None);

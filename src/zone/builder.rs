@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::path::{Path, PathBuf};
 
-use super::file::lexer::Lexer;
+use super::lexer::Lexer;
 use super::{
     APEX, Error, Fault, Name, Names, Node, Position, Record, RecordSet, Type, Zone, fault, rdata,
 };

@@ -1,13 +1,15 @@
 //! Zone files, and the answers that a zone gives.
 
 mod builder;
+mod error;
 mod file;
+mod lexer;
 mod lookup;
 mod name;
+mod numbers;
 mod rdata;
 mod types;
 
-use std::fmt;
 use std::hash::BuildHasher;
 use std::path::PathBuf;
 
@@ -15,6 +17,8 @@ use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 
 pub use builder::Builder;
+pub use error::{Error, Fault};
+use error::{Position, fault};
 pub use lookup::{Answer, End, Link};
 pub use name::Name;
 pub use types::Type;
@@ -118,46 +122,6 @@ impl<'z> RecordSet<'z> {
     pub fn error(self, cause: impl Into<String>) -> Error {
         let last = self.records.iter().map(|record| record.position).max().unwrap_or_default();
         last.error(&self.zone.files, Fault(cause.into()))
-    }
-}
-
-/// What is wrong with a zone, and where.
-#[derive(Debug, thiserror::Error)]
-pub struct Error {
-    file: PathBuf,
-    /// Zero when the file as a whole is at fault.
-    line: u32,
-    cause: String,
-}
-
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.line {
-            0 => write!(f, "{}: {}", self.file.display(), self.cause),
-            line => write!(f, "{}:{line}: {}", self.file.display(), self.cause),
-        }
-    }
-}
-
-/// What is wrong with a piece of a zone, before its place is known.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Fault(String);
-
-macro_rules! fault {
-    ($($message:tt)*) => { $crate::zone::Fault(format!($($message)*)) };
-}
-use fault;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Position {
-    file: u32,
-    line: u32,
-}
-
-impl Position {
-    fn error(self, files: &[PathBuf], Fault(cause): Fault) -> Error {
-        Error { file: files[self.file as usize].clone(), line: self.line, cause }
     }
 }
 

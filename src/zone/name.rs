@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::file::lexer::{Escaped, shown, unescape};
+use super::lexer::{Escaped, shown, unescape};
 use super::{Fault, fault};
 
 const MAX_NAME: usize = 255;

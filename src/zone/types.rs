@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use super::rdata::Field::{self, *};
+use self::Field::*;
+use super::numbers::decimal;
 
 /// A record type's number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -42,7 +43,7 @@ impl Type {
         match (known, text.split_at_checked(4)) {
             (Some(&(_, number, _)), _) => Some(Self(number)),
             (None, Some((prefix, digits))) if prefix.eq_ignore_ascii_case(b"TYPE") => {
-                super::rdata::decimal(digits).map(Self)
+                decimal(digits).map(Self)
             }
             _ => None,
         }
@@ -80,6 +81,42 @@ impl fmt::Display for Type {
             None => write!(f, "TYPE{}", self.0),
         }
     }
+}
+
+/// One kind of field. Those from `MoreTexts` on take all that is left of the record.
+#[derive(Clone, Copy, Debug)]
+pub enum Field {
+    U8,
+    U16,
+    U32,
+    Period,
+    Time,
+    Ipv4,
+    Ipv6,
+    Name,
+    Text,
+    Tag,
+    Algorithm,
+    CertificateType,
+    SyncScheme,
+    Covered,
+    Salt,
+    Base32,
+    Locator,
+    Eui(u8),
+    MoreTexts,
+    LongText,
+    Hex,
+    Base64,
+    Types,
+    ServiceParameters,
+    Location,
+    Services,
+    Nsap,
+    Prefixes,
+    IpsecGateway,
+    Relay,
+    HostIdentity,
 }
 
 const KEY: &[Field] = &[U16, U8, Algorithm, Base64];

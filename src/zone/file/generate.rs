@@ -1,8 +1,8 @@
 //! The ranges and templates of `$GENERATE`.
 
-use super::lexer::shown;
 use crate::zone::builder::MAX_RECORDS;
-use crate::zone::rdata::decimal;
+use crate::zone::lexer::shown;
+use crate::zone::numbers::decimal;
 use crate::zone::{Fault, fault};
 
 /// Reads `start-stop` or `start-stop/step`.

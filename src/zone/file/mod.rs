@@ -1,13 +1,13 @@
 //! Reads zone files as RFC 1035 defines them and BIND extends them.
 
 mod generate;
-pub(super) mod lexer;
 
 use std::path::{Path, PathBuf};
 
+use super::lexer::{Lexer, Start, Token, shown, unescaped};
+use super::numbers::period;
 use super::{Builder, Error, Fault, Name, Position, Type, Zone, fault, rdata};
 use crate::text;
-use lexer::{Lexer, Start, Token, shown, unescaped};
 
 const MAX_FILE_BYTES: u64 = 2 << 30;
 const MAX_INCLUDE_DEPTH: usize = 16;
@@ -243,7 +243,7 @@ fn head<'a, 't>(
 }
 
 fn ttl(text: &[u8]) -> Result<u32, Fault> {
-    rdata::period(text).filter(|&ttl| ttl <= MAX_TTL).ok_or_else(|| {
+    period(text).filter(|&ttl| ttl <= MAX_TTL).ok_or_else(|| {
         fault!("`{}` is not a TTL; write up to {MAX_TTL} seconds, or `1h30m`", shown(text))
     })
 }

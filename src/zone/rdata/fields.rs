@@ -1,6 +1,8 @@
 //! A cursor over a record's tokens that writes what it reads, and says what it expected.
 
-use crate::zone::file::lexer::{Token, shown, unescaped};
+use super::values::{base64, counted, ipv4, ipv6};
+use crate::zone::lexer::{Token, shown, unescaped};
+use crate::zone::numbers::decimal;
 use crate::zone::{Fault, Name, fault};
 
 pub struct Fields<'a, 't> {
@@ -63,6 +65,22 @@ impl<'t> Fields<'_, 't> {
         Ok(())
     }
 
+    pub fn byte(&mut self) -> Result<(), Fault> {
+        self.put("a number up to 255", |text| decimal(text).map(u8::to_be_bytes))
+    }
+
+    pub fn ipv4(&mut self) -> Result<(), Fault> {
+        self.put("an IPv4 address", ipv4)
+    }
+
+    pub fn ipv6(&mut self) -> Result<(), Fault> {
+        self.put("an IPv6 address", ipv6)
+    }
+
+    pub fn base64(&mut self) -> Result<(), Fault> {
+        self.put_rest("base64", base64)
+    }
+
     pub fn name(&mut self) -> Result<(), Fault> {
         let name = Name::parse(self.token("a name")?.text, self.origin)?;
         self.out.extend_from_slice(name.wire());
@@ -77,7 +95,7 @@ impl<'t> Fields<'_, 't> {
             return Err(fault!("`{}` has a curly quote; write `\"`", shown(token.text)));
         }
         let text = unescaped(token.text)?;
-        self.out.extend(super::counted(&text).ok_or_else(|| {
+        self.out.extend(counted(&text).ok_or_else(|| {
             fault!("a string has {} bytes; split it into quoted strings of at most 255", text.len())
         })?);
         Ok(())

@@ -1,6 +1,8 @@
 //! The LOC record (RFC 1876).
 
-use super::{Fault, Fields, decimal, fault};
+use super::fields::Fields;
+use crate::zone::numbers::decimal;
+use crate::zone::{Fault, fault};
 
 /// The wire form counts altitude from 100 km below the reference spheroid.
 const ALTITUDE_BASE: i64 = 10_000_000;

@@ -4,12 +4,16 @@ mod fields;
 mod location;
 mod rare;
 mod service;
+mod values;
 
-use data_encoding::{BASE32HEX_NOPAD, HEXUPPER_PERMISSIVE};
+use data_encoding::BASE32HEX_NOPAD;
 
-use super::file::lexer::{Token, shown, unescaped};
+use super::lexer::{Token, shown, unescaped};
+use super::numbers::{decimal, period};
+use super::types::Field;
 use super::{Fault, Name, Type, fault};
 use fields::Fields;
+use values::{counted, hex, ipv6, named};
 
 /// Appends the data of a record of type `kind` to `out`, which is empty.
 pub fn parse(
@@ -31,46 +35,10 @@ pub fn parse(
     .map_err(|fault| fault!("in this {kind} record, {fault}"))
 }
 
-/// One kind of field. Those from `MoreTexts` on take all that is left of the record.
-#[derive(Clone, Copy, Debug)]
-pub enum Field {
-    U8,
-    U16,
-    U32,
-    Period,
-    Time,
-    Ipv4,
-    Ipv6,
-    Name,
-    Text,
-    Tag,
-    Algorithm,
-    CertificateType,
-    SyncScheme,
-    Covered,
-    Salt,
-    Base32,
-    Locator,
-    Eui(u8),
-    MoreTexts,
-    LongText,
-    Hex,
-    Base64,
-    Types,
-    ServiceParameters,
-    Location,
-    Services,
-    Nsap,
-    Prefixes,
-    IpsecGateway,
-    Relay,
-    HostIdentity,
-}
-
 impl Field {
     fn read(self, fields: &mut Fields<'_, '_>) -> Result<(), Fault> {
         match self {
-            Self::U8 => fields.put("a number up to 255", |text| decimal(text).map(u8::to_be_bytes)),
+            Self::U8 => fields.byte(),
             Self::U16 => {
                 fields.put("a number up to 65535", |text| decimal(text).map(u16::to_be_bytes))
             }
@@ -81,8 +49,8 @@ impl Field {
                 fields.put("a time such as 3600 or 1h", |text| period(text).map(u32::to_be_bytes))
             }
             Self::Time => fields.put("a date as YYYYMMDDHHMMSS", rare::time),
-            Self::Ipv4 => fields.put("an IPv4 address", ipv4),
-            Self::Ipv6 => fields.put("an IPv6 address", ipv6),
+            Self::Ipv4 => fields.ipv4(),
+            Self::Ipv6 => fields.ipv6(),
             Self::Name => fields.name(),
             Self::Text => fields.text(),
             Self::Tag => fields.put("a tag such as `issue`", |text| {
@@ -120,7 +88,7 @@ impl Field {
             Self::MoreTexts => fields.repeat(Fields::text),
             Self::LongText => fields.put("a string", |text| unescaped(text).ok()),
             Self::Hex => fields.put_rest("pairs of hex digits", hex),
-            Self::Base64 => fields.put_rest("base64", base64),
+            Self::Base64 => fields.base64(),
             Self::Types => rare::types(fields),
             Self::ServiceParameters => service::parameters(fields),
             Self::Location => location::read(fields),
@@ -161,30 +129,6 @@ pub fn soa_minimum(data: &[u8]) -> Option<u32> {
     data.last_chunk().copied().map(u32::from_be_bytes)
 }
 
-/// Digits alone: `str::parse` would also take a sign.
-pub fn decimal<N: std::str::FromStr>(text: &[u8]) -> Option<N> {
-    parsed(text).filter(|_| text.iter().all(u8::is_ascii_digit))
-}
-
-/// Seconds, or numbers with units such as `1h30m`.
-pub fn period(text: &[u8]) -> Option<u32> {
-    if text.iter().all(u8::is_ascii_digit) {
-        return decimal(text);
-    }
-    text.split_inclusive(u8::is_ascii_alphabetic).try_fold(0_u32, |total, part| {
-        let (unit, count) = part.split_last()?;
-        let seconds = match unit.to_ascii_lowercase() {
-            b's' => 1,
-            b'm' => 60,
-            b'h' => 3600,
-            b'd' => 86_400,
-            b'w' => 604_800,
-            _ => return None,
-        };
-        total.checked_add(decimal::<u32>(count)?.checked_mul(seconds)?)
-    })
-}
-
 /// `\# length hex` (RFC 3597, section 5). A known type's data must still have that type's shape.
 fn generic(fields: &mut Fields<'_, '_>, layout: Option<&[Field]>) -> Result<(), Fault> {
     fields.rest = &fields.rest[1..];
@@ -204,35 +148,4 @@ fn generic(fields: &mut Fields<'_, '_>, layout: Option<&[Field]>) -> Result<(), 
         None | Some(Some([])) => Ok(()),
         _ => Err(fault!("the hex data is not valid for the type; write it in the usual form")),
     }
-}
-
-fn parsed<T: std::str::FromStr>(text: &[u8]) -> Option<T> {
-    str::from_utf8(text).ok()?.parse().ok()
-}
-
-/// A number, or its name in any letter case.
-fn named<N: Copy + std::str::FromStr>(text: &[u8], names: &[(&str, N)]) -> Option<N> {
-    let found = names.iter().find(|(name, _)| name.as_bytes().eq_ignore_ascii_case(text));
-    found.map(|&(_, number)| number).or_else(|| decimal(text))
-}
-
-fn ipv4(text: &[u8]) -> Option<[u8; 4]> {
-    parsed(text).map(|address: std::net::Ipv4Addr| address.octets())
-}
-
-fn ipv6(text: &[u8]) -> Option<[u8; 16]> {
-    parsed(text).map(|address: std::net::Ipv6Addr| address.octets())
-}
-
-fn hex(text: &[u8]) -> Option<Vec<u8>> {
-    HEXUPPER_PERMISSIVE.decode(text).ok()
-}
-
-fn base64(text: &[u8]) -> Option<Vec<u8>> {
-    data_encoding::BASE64.decode(text).ok()
-}
-
-/// The bytes after a byte that gives their length.
-fn counted(bytes: &[u8]) -> Option<Vec<u8>> {
-    Some([&[u8::try_from(bytes.len()).ok()?], bytes].concat())
 }

@@ -2,7 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::{Fault, Field, Fields, Type, base64, decimal, hex, ipv4, ipv6, named};
+use super::fields::Fields;
+use super::values::{base64, hex, ipv4, ipv6, named};
+use crate::zone::numbers::decimal;
+use crate::zone::{Fault, Type};
 
 pub const ALGORITHMS: &[(&str, u8)] = &[
     ("RSAMD5", 1),
@@ -111,9 +114,9 @@ pub fn prefix(text: &[u8]) -> Option<Vec<u8>> {
 pub fn ipsec_gateway(fields: &mut Fields<'_, '_>) -> Result<(), Fault> {
     let form = gateway_form(fields)?;
     fields.out.push(form);
-    Field::U8.read(fields)?;
+    fields.byte()?;
     gateway(fields, form)?;
-    fields.repeat(|fields| Field::Base64.read(fields))
+    fields.repeat(Fields::base64)
 }
 
 /// AMTRELAY after its precedence (RFC 8777).
@@ -141,8 +144,8 @@ fn gateway_form(fields: &mut Fields<'_, '_>) -> Result<u8, Fault> {
 fn gateway(fields: &mut Fields<'_, '_>, form: u8) -> Result<(), Fault> {
     match form {
         0 => fields.value("`.`", |text| (text == b".").then_some(())),
-        1 => Field::Ipv4.read(fields),
-        2 => Field::Ipv6.read(fields),
+        1 => fields.ipv4(),
+        2 => fields.ipv6(),
         _ => fields.name(),
     }
 }

@@ -2,8 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::fields::unexpected;
-use super::{Fault, Fields, base64, counted, decimal, fault, ipv4, ipv6, shown, unescaped};
+use super::fields::{Fields, unexpected};
+use super::values::{base64, counted, ipv4, ipv6};
+use crate::zone::lexer::{shown, unescaped};
+use crate::zone::numbers::decimal;
+use crate::zone::{Fault, fault};
 
 /// In the order of their numbers.
 const KEYS: [&str; 10] = [

@@ -1,6 +1,7 @@
 //! Splits a zone file into entries, and entries into tokens (RFC 1035, section 5.1).
 
-use crate::zone::{Fault, fault};
+use super::numbers::decimal;
+use super::{Fault, fault};
 
 pub struct Lexer<'t> {
     rest: &'t [u8],
@@ -123,9 +124,7 @@ pub fn unescape(text: &[u8]) -> impl Iterator<Item = Result<Escaped, Fault>> {
     std::iter::from_fn(move || {
         let (byte, length) = match rest {
             [] => return None,
-            [b'\\', b'0'..=b'9', ..] => {
-                (rest.get(1..4).and_then(crate::zone::rdata::decimal).map(Escaped::Literal), 4)
-            }
+            [b'\\', b'0'..=b'9', ..] => (rest.get(1..4).and_then(decimal).map(Escaped::Literal), 4),
             [b'\\', after @ ..] => (after.first().copied().map(Escaped::Literal), 2),
             [byte, ..] => (Some(Escaped::Plain(*byte)), 1),
         };

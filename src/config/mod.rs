@@ -6,6 +6,8 @@ pub mod access_log;
 pub mod cache;
 pub mod directory;
 pub mod dns;
+mod fault;
+mod ids;
 mod names;
 mod nodes;
 pub mod peering;
@@ -19,17 +21,20 @@ mod tests;
 mod tls;
 mod values;
 
+use std::net::IpAddr;
 use std::ops::Index;
 use std::path::{Path, PathBuf};
 
 use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
 
+pub use fault::{At, Fault};
+pub use ids::{EdgeId, RegionId, RouterId, ServiceId};
 pub use names::{Domain, Name, SHARDS, shard_number};
 pub use nodes::{Edge, Node, Ports, Probe, Router};
 pub use process::{Limits, Log, LogFormat};
 pub use regions::{Region, Routing};
 pub use service::{Origin, Service};
-pub use table::{At, Fault, Table};
+pub use table::Table;
 pub use tls::{Acme, CertificateFiles, Subject, Tls};
 pub use values::{ByteSize, FromText, Value, parse_duration};
 
@@ -126,6 +131,20 @@ impl Config {
     pub fn domain_of(&self, service: &Service) -> Domain {
         self.zone.child(&service.name)
     }
+
+    pub fn acme(&self) -> Option<&Acme> {
+        self.tls.as_ref()?.acme.as_ref()
+    }
+
+    /// Empty without `[tls.acme]`.
+    pub fn acme_subjects(&self) -> impl Iterator<Item = Subject> {
+        self.services.iter().filter(|_| self.acme().is_some()).flat_map(|service| {
+            let domain = self.domain_of(service);
+            let hostnames = service.hostnames.iter().filter(|host| host.parse::<IpAddr>().is_err());
+            let names = [domain.clone()].into_iter().chain(hostnames.cloned());
+            names.map(move |name| Subject { name, service: domain.clone() })
+        })
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -136,18 +155,9 @@ pub enum Error {
     Invalid(String),
 }
 
-/// Declares the position of an entry in one of the config's lists, valid for that `Config` alone.
-macro_rules! id {
+/// Looks up the entries of one of the config's lists, by id and by name.
+macro_rules! list {
     ($id:ident, $entry:ty, $list:ident, $ids:ident, $named:ident) => {
-        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-        pub struct $id(pub u16);
-
-        impl $id {
-            pub fn index(self) -> usize {
-                self.0.into()
-            }
-        }
-
         impl Index<$id> for Config {
             type Output = $entry;
 
@@ -169,7 +179,7 @@ macro_rules! id {
     };
 }
 
-id!(RouterId, Router, routers, router_ids, router_named);
-id!(RegionId, Region, regions, region_ids, region_named);
-id!(EdgeId, Edge, edges, edge_ids, edge_named);
-id!(ServiceId, Service, services, service_ids, service_named);
+list!(RouterId, Router, routers, router_ids, router_named);
+list!(RegionId, Region, regions, region_ids, region_named);
+list!(EdgeId, Edge, edges, edge_ids, edge_named);
+list!(ServiceId, Service, services, service_ids, service_named);

@@ -5,7 +5,7 @@ use std::fmt::{self, Display};
 use std::ops::Deref;
 use std::sync::Arc;
 
-use super::table::suggest;
+use super::fault::suggest;
 use super::{At, Fault, FromText, RegionId};
 
 /// A service has the shard names `a0` to `a4095`.

@@ -9,7 +9,8 @@ use std::path::Path;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::Value;
+use super::fault::{At, Fault, suggest};
+use super::values::Value;
 
 /// Entries of one kind. Ids are 16 bits wide.
 const MAX_ENTRIES: usize = 50_000;
@@ -191,46 +192,6 @@ impl<'a> Table<'a> {
         let keys = self.entries.into_iter().flat_map(|entries| entries.keys());
         keys.map(|key| At { value: key.get_ref().as_ref(), span: key.span() })
             .filter(|key: &At<&str>| !self.asked.iter().any(|k| k.eq_ignore_ascii_case(key.value)))
-    }
-}
-
-/// A value with its place in the file, for faults that show only beside other values.
-#[derive(Debug, Clone)]
-pub struct At<T> {
-    pub value: T,
-    pub span: Range<usize>,
-}
-
-impl<T> At<T> {
-    pub fn fault(&self, problem: impl Display, fix: impl Display) -> Fault {
-        Fault::new(self.span.clone(), problem, fix)
-    }
-}
-
-/// What is wrong, where, and what to do.
-#[derive(Debug)]
-pub struct Fault {
-    pub span: Range<usize>,
-    pub problem: String,
-    pub fix: String,
-}
-
-impl Fault {
-    pub fn new(span: Range<usize>, problem: impl Display, fix: impl Display) -> Self {
-        Self { span, problem: problem.to_string(), fix: fix.to_string() }
-    }
-}
-
-/// Names the nearest of `known`, then all of them.
-pub fn suggest(wrong: &str, known: &[&str]) -> String {
-    let wrong = wrong.to_ascii_lowercase();
-    let nearest = known.iter().min_by_key(|known| strsim::osa_distance(&wrong, known));
-    match (nearest, known.len()) {
-        (None, _) => "there are none to choose from".into(),
-        (Some(nearest), 2..=24) => {
-            format!("did you mean `{nearest}`? Valid here: {}", known.join(", "))
-        }
-        (Some(nearest), _) => format!("did you mean `{nearest}`?"),
     }
 }
 

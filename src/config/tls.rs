@@ -1,11 +1,10 @@
 //! `[tls]`: where certificates for HTTPS come from.
 
-use std::net::IpAddr;
 use std::path::PathBuf;
 
 use http::Uri;
 
-use super::{Config, Domain, Fault, FromText, Table};
+use super::{Domain, Fault, FromText, Table};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Tls {
@@ -59,22 +58,6 @@ impl Subject {
     pub fn names(&self) -> Vec<String> {
         let wildcard = (self.name == self.service).then(|| format!("*.{}", self.name));
         [self.name.to_string()].into_iter().chain(wildcard).collect()
-    }
-}
-
-impl Config {
-    pub fn acme(&self) -> Option<&Acme> {
-        self.tls.as_ref()?.acme.as_ref()
-    }
-
-    /// Empty without `[tls.acme]`.
-    pub fn acme_subjects(&self) -> impl Iterator<Item = Subject> {
-        self.services.iter().filter(|_| self.acme().is_some()).flat_map(|service| {
-            let domain = self.domain_of(service);
-            let hostnames = service.hostnames.iter().filter(|host| host.parse::<IpAddr>().is_err());
-            let names = [domain.clone()].into_iter().chain(hostnames.cloned());
-            names.map(move |name| Subject { name, service: domain.clone() })
-        })
     }
 }
 

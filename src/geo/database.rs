@@ -5,7 +5,9 @@ use std::collections::HashMap;
 use ipnet::IpNet;
 use maxminddb::{LookupResult, MaxMindDbError, PathElement, Reader, WithinOptions};
 
-use super::{Code, Place, Rule, continents};
+use super::code::Code;
+use super::continents;
+use super::rule::{Place, Rule};
 
 /// Several times the largest city database. A damaged tree can have paths without end.
 const MAX_NETWORKS: usize = 100_000_000;

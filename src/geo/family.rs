@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 
 use super::ranges::{Key, Ranges};
-use super::{Rule, Scoped};
+use super::rule::{Rule, Scoped};
 
 #[derive(Debug)]
 pub struct Family<K, R> {

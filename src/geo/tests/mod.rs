@@ -1,7 +1,8 @@
 mod database;
 
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use ipnet::IpNet;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 

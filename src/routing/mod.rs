@@ -4,6 +4,7 @@
 pub mod bench;
 mod control;
 mod counters;
+mod decision;
 mod explain;
 pub mod locate;
 pub mod signing;
@@ -14,8 +15,9 @@ pub mod url;
 mod views;
 
 pub use control::{Controller, HotKey, Totals};
+pub use decision::{Channel, Decision, Query};
 pub use explain::{Explanation, Ranked, Verdict};
-pub use table::{Channel, Decision, Query, State, Table};
+pub use table::{State, Table};
 
 #[cfg(test)]
 mod tests;

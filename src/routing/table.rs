@@ -4,17 +4,15 @@ use std::fmt::Display;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 use super::counters::{Counters, Event};
+use super::decision::{Channel, Decision, Query};
 use super::spread::Spread;
 use super::views::Views;
 use crate::config::{Config, EdgeId, RegionId};
 use crate::placement::KeyId;
-use crate::placement::load::Steered;
 
-/// The most that `routing.answers` can be.
-const MAX_EDGES: usize = 8;
 /// Refusals after which a key gives up on a region, so that overload cannot make decisions slow.
 const MAX_REFUSALS: usize = 16;
 
@@ -30,23 +28,6 @@ pub struct Table {
     pub(super) hot: HashMap<Query, Spread>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Query {
-    /// Of the object for a redirect, and of the name for DNS.
-    pub key: KeyId,
-    /// The client's.
-    pub region: RegionId,
-    pub channel: Channel,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Channel {
-    Redirect,
-    A,
-    Aaaa,
-}
-
 /// Best first. If no edge is up, the leaving ones are offered, since they still serve. Failing
 /// that the ones that seem down are, since the probes are the likelier fault.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -57,14 +38,6 @@ pub enum State {
     Down,
     /// Never offered.
     Drained,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Decision {
-    edges: [EdgeId; MAX_EDGES],
-    len: usize,
-    /// An edge that ranks higher was passed over, because it is full or warming up.
-    pub spilled: bool,
 }
 
 /// One edge, as the table sees it.
@@ -217,41 +190,8 @@ impl Table {
     }
 }
 
-impl Query {
-    pub(super) fn steered(&self) -> Steered {
-        match self.channel {
-            Channel::Redirect => Steered::Object(self.key),
-            Channel::A | Channel::Aaaa => Steered::Name(self.key),
-        }
-    }
-}
-
-impl Channel {
-    pub(super) const ALL: [Self; 3] = [Self::Redirect, Self::A, Self::Aaaa];
-}
-
 impl State {
     pub(super) fn offered(states: impl Iterator<Item = Self>) -> Self {
         states.fold(Self::Down, Self::min)
-    }
-}
-
-impl Decision {
-    /// Best first: one for a redirect, and up to `routing.answers` for DNS.
-    #[inline]
-    pub fn edges(&self) -> &[EdgeId] {
-        &self.edges[..self.len]
-    }
-
-    #[inline]
-    pub(super) fn push(&mut self, edge: EdgeId) {
-        self.edges[self.len] = edge;
-        self.len += 1;
-    }
-}
-
-impl Default for Decision {
-    fn default() -> Self {
-        Self { edges: [EdgeId(0); MAX_EDGES], len: 0, spilled: false }
     }
 }

@@ -5,8 +5,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::Tick;
-use super::keys::Keys;
+use super::tick::Tick;
 use crate::config::EdgeId;
 use crate::placement::load::{Rate, Steered, Traffic, Usage, weight};
 use crate::routing::counters::EdgeCounts;
@@ -145,10 +144,16 @@ impl Account {
         traffic
     }
 
-    pub fn demand(&self, views: &Views, edge: EdgeId, others: Sent, keys: &Keys) -> Demand {
+    pub fn demand(
+        &self,
+        views: &Views,
+        edge: EdgeId,
+        others: Sent,
+        is_hot: impl Fn(Steered) -> bool,
+    ) -> Demand {
         let Sent { redirects, answers } = self.sent() + others;
         let (mut names, mut objects) = (self.usage.names, self.usage.objects);
-        for &(steered, part) in self.usage.top.iter().filter(|(key, _)| keys.is_hot(*key)) {
+        for &(steered, part) in self.usage.top.iter().filter(|(key, _)| is_hot(*key)) {
             match steered {
                 Steered::Name(_) => names = names - part,
                 Steered::Object(_) => objects = objects - part,

@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 
 use smallvec::SmallVec;
 
+use super::by_key::ByKey;
 use super::edge::Account;
-use super::keys::ByKey;
 use super::totals::Peers;
 use crate::config::RegionId;
 use crate::placement::load::{Limits, Steered, Traffic};

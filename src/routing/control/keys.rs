@@ -1,13 +1,13 @@
 //! Which keys are hot, and how much each is asked for from where.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use foldhash::fast::FixedState;
 use smallvec::SmallVec;
 
+use super::by_key::ByKey;
 use super::evidence::Evidence;
-use super::{MEMORY, Tick};
+use super::tick::{MEMORY, Tick};
 use crate::config::{EdgeId, RegionId};
 use crate::placement::load::{Rate, Steered, Traffic};
 use crate::routing::counters::Stream;
@@ -20,9 +20,6 @@ const LUKEWARM: f64 = 0.05;
 const STALE: f64 = 0.01;
 const MAX_HOT: usize = 1024;
 const MAX_TRACKED: usize = 8192;
-
-/// With a fixed hash, so that a simulation adds up its numbers in the same order every time.
-pub type ByKey<T> = HashMap<Steered, T, FixedState>;
 
 #[derive(Default)]
 pub struct Keys(ByKey<Key>);

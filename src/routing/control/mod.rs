@@ -5,10 +5,12 @@
 //! is asked for, and how much the cold keys would bring each edge. Every tick it plans afresh where
 //! that demand fits. The same demand gives the same plan, on every router.
 
+mod by_key;
 mod edge;
 mod evidence;
 mod keys;
 mod plan;
+mod tick;
 mod totals;
 
 use std::sync::Arc;
@@ -24,14 +26,13 @@ use super::table::Standing;
 use super::views::Views;
 use super::{State, Table};
 use crate::config::{Config, EdgeId, RegionId};
-use crate::placement::load::{Traffic, Usage, Window};
+use crate::placement::load::{Traffic, Usage};
 use edge::{Account, Demand};
 use evidence::Evidence;
 use keys::Keys;
+use tick::Tick;
 use totals::Peers;
 
-/// Seconds that a steady rate is averaged over.
-const MEMORY: f64 = 2.0;
 /// Counts over a shorter time say little, so they wait for the next tick.
 const SHORTEST_TICK: Duration = Duration::from_millis(20);
 
@@ -51,14 +52,6 @@ pub struct Load {
     pub traffic: Traffic,
     /// Where 1 is full. `None` if it has neither `capacity` nor `bandwidth`.
     pub fraction: Option<f64>,
-}
-
-/// The time since the last tick.
-struct Tick {
-    seconds: f64,
-    redirects: Window,
-    /// An answer is in use for its TTL, so answers are averaged over that.
-    answers: Window,
 }
 
 impl Controller {
@@ -105,7 +98,7 @@ impl Controller {
 
     /// What this router has been deciding, for the others to [`Controller::hear`].
     pub fn totals(&self) -> Totals {
-        Totals::new(&self.table.views, &self.accounts, &self.keys)
+        Totals::new(&self.table.views, &self.accounts, self.keys.streams())
     }
 
     /// Takes another router's totals. They count until its next, or for a few seconds.
@@ -144,11 +137,7 @@ impl Controller {
         }
         self.measured_at = now;
         let (views, seconds) = (&*self.table.views, elapsed.as_secs_f64());
-        let tick = Tick {
-            seconds,
-            redirects: Window::new(seconds, MEMORY),
-            answers: Window::new(seconds, views.ttl.max(MEMORY)),
-        };
+        let tick = Tick::new(seconds, views.ttl);
         self.peers.expire(now);
         self.accounts.iter_mut().for_each(|account| account.expire(now));
 
@@ -196,7 +185,8 @@ impl Controller {
 
     fn plan(&mut self, views: Arc<Views>, counters: Arc<Counters>, states: &[State]) -> Table {
         let demand = |edge: EdgeId| {
-            self.accounts[edge.index()].demand(&views, edge, self.peers.sent(edge), &self.keys)
+            let is_hot = |steered| self.keys.is_hot(steered);
+            self.accounts[edge.index()].demand(&views, edge, self.peers.sent(edge), is_hot)
         };
         let demands: Vec<Demand> = views.edge_ids().map(demand).collect();
         let standing = |edge: EdgeId| {

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
+use super::by_key::ByKey;
 use super::edge::{Account, Sent};
-use super::keys::{ByKey, Keys};
 use crate::config::{EdgeId, RegionId};
 use crate::placement::KeyId;
 use crate::placement::load::{Steered, hex};
@@ -48,10 +48,14 @@ struct Peer {
 }
 
 impl Totals {
-    pub(super) fn new(views: &Views, accounts: &[Account], keys: &Keys) -> Self {
+    pub(super) fn new(
+        views: &Views,
+        accounts: &[Account],
+        streams: impl Iterator<Item = (Steered, Stream, f64)>,
+    ) -> Self {
         let edges = views.edges.iter().zip(accounts);
         let name = |region: RegionId| views.regions[region.index()].name.to_string();
-        let hot = keys.streams().map(|(steered, stream, rate)| HotStream {
+        let hot = streams.map(|(steered, stream, rate)| HotStream {
             key: steered.key(),
             channel: stream.channel,
             from: name(stream.from),

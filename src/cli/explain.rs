@@ -4,7 +4,8 @@ use std::net::IpAddr;
 
 use super::output::{Format, percent, table};
 use super::routers::{CALL_TIMEOUT, Fleet};
-use crate::router::api::explain::{Explained, PATH, Request, Via};
+use crate::router::api::explain::{Explained, PATH, Request};
+use crate::router::status::Via;
 use crate::routing::locate::Locator;
 use crate::routing::target::Services;
 use crate::routing::url::Url;

@@ -7,8 +7,9 @@ use indicatif::{DecimalBytes, HumanDuration};
 use super::Done;
 use super::output::{Format, percent, table};
 use super::routers::{CALL_TIMEOUT, Fleet};
-use crate::router::api::status::{EdgeStatus, NodeStatus, PATH, Status};
+use crate::router::api::status::PATH;
 use crate::router::health::State;
+use crate::router::status::{EdgeStatus, NodeStatus, Status};
 
 /// Show every node's health, load and hit ratio
 #[derive(clap::Args)]

@@ -30,6 +30,11 @@ impl Node {
         SocketAddr::new(self.addresses[0], self.ports.peer)
     }
 
+    /// Where a router reaches it as a client would.
+    pub fn http_address(&self) -> SocketAddr {
+        SocketAddr::new(self.addresses[0], self.ports.http)
+    }
+
     fn read(
         table: &mut Table,
         ports: Ports,

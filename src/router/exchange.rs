@@ -1,4 +1,4 @@
-//! What routers tell each other. Each exchange goes both ways, and doubles as a probe.
+//! An exchange of gossip between two routers. It goes both ways, and doubles as a probe.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -8,38 +8,16 @@ use axum::Json;
 use axum::extract::{DefaultBodyLimit, State};
 use axum::routing::post;
 use futures_util::future::join_all;
-use serde::{Deserialize, Serialize};
 
-use super::Router;
-use super::acme::Challenge;
 use super::drains::Drains;
-use super::health::Finding;
-use super::health::probe::TIMEOUT;
+use super::gossip::Gossip;
+use super::health::{Finding, TIMEOUT};
+use super::shared::Router;
 use crate::config::Node;
 use crate::node::files;
-use crate::routing::Totals;
 
 const PATH: &str = "/v1/gossip";
 const MAX_BYTES: usize = 16 << 20;
-
-/// Unknown fields are ignored and missing ones are empty, so that releases can mix in a fleet.
-#[derive(Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Gossip {
-    pub name: String,
-    pub leaving: bool,
-    pub drains: Drains,
-    pub challenges: Challenges,
-    pub totals: Option<Totals>,
-}
-
-/// Those of one router's open order.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Challenges {
-    /// Grows with each change, since an exchange may overtake an earlier one.
-    pub version: u64,
-    pub open: Vec<Challenge>,
-}
 
 pub(super) fn routes(router: &Arc<Router>) -> axum::Router {
     let answer = async |State(router): State<Arc<Router>>, Json(theirs): Json<Gossip>| {

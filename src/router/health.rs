@@ -1,11 +1,17 @@
 //! Whether a node is up, judged from probes so that neither a lost one nor a flapping node moves keys.
 
-pub mod probe;
-
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
+use crate::fleet::report;
+use crate::routing::Controller;
+
+pub const INTERVAL: Duration = report::INTERVAL;
+/// For what brings no load report: other routers, and caches that are not Waypost.
+pub const SLOW_INTERVAL: Duration = Controller::EXCHANGE;
+/// Two must fit in three seconds, and one must hold a TLS handshake across the world.
+pub const TIMEOUT: Duration = Duration::from_millis(1100);
 /// A node is down once it has failed this many probes in a row, and been silent for `SILENCE`.
 const FAILURES: u32 = 2;
 const SILENCE: Duration = Duration::from_secs(1);
@@ -118,7 +124,6 @@ impl Health {
 
 #[cfg(test)]
 mod tests {
-    use super::probe::{INTERVAL, SLOW_INTERVAL, TIMEOUT};
     use super::*;
 
     struct Watch {

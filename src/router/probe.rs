@@ -1,7 +1,6 @@
 //! Probes every edge and every other router, each in a task of its own.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,17 +9,12 @@ use tokio::net::TcpStream;
 use tokio::time::{sleep, sleep_until, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Finding;
+use super::health::{Finding, INTERVAL, SLOW_INTERVAL, TIMEOUT};
+use super::plain;
+use super::shared::Router;
 use crate::config::{Config, Name, Node, Probe};
 use crate::fleet::report::{self, Report};
-use crate::router::{Router, plain};
-use crate::routing::Controller;
 
-pub const INTERVAL: Duration = report::INTERVAL;
-/// For what brings no load report: other routers, and caches that are not Waypost.
-pub const SLOW_INTERVAL: Duration = Controller::EXCHANGE;
-/// Two must fit in three seconds, and one must hold a TLS handshake across the world.
-pub const TIMEOUT: Duration = Duration::from_millis(1100);
 /// A report shows that an edge runs, but not that a firewall lets clients in.
 const HTTP_PORT_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -37,7 +31,7 @@ enum Subject {
 
 impl Probes {
     /// Leaves running those whose node has not changed, so that a reload delays no verdict.
-    pub(in crate::router) fn follow(&mut self, router: &Arc<Router>, config: &Config) {
+    pub fn follow(&mut self, router: &Arc<Router>, config: &Config) {
         let edges = config.edges.iter().filter_map(|edge| match &edge.probe {
             Probe::Report => Some((&edge.name, Subject::Edge(edge.node.clone()))),
             Probe::Get(path) => {
@@ -95,7 +89,7 @@ async fn ask_edge(
     edge: &Node,
     http_port_seen: &mut Option<Instant>,
 ) -> anyhow::Result<Finding> {
-    let (peer, http) = (edge.peer_address(), http_address(edge));
+    let (peer, http) = (edge.peer_address(), edge.http_address());
     let report = router.base.client.call::<Report>(peer, report::PATH, &(), TIMEOUT);
     let knock = async {
         if http_port_seen.is_none_or(|seen| seen.elapsed() > HTTP_PORT_INTERVAL) {
@@ -121,15 +115,11 @@ async fn ask_edge(
 }
 
 async fn ask_foreign(cache: &Node, path: &str) -> anyhow::Result<Finding> {
-    let address = http_address(cache);
+    let address = cache.http_address();
     let url = || format!("http://{address}{path}");
     let (response, _connection) =
         plain::get(address, &address.to_string(), path).await.with_context(url)?;
     let status = response.status();
     ensure!(status.is_success() || status.is_redirection(), "{} answers {status}", url());
     Ok(Finding::Serving)
-}
-
-pub fn http_address(node: &Node) -> SocketAddr {
-    SocketAddr::new(node.addresses[0], node.ports.http)
 }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::decisions::Decisions;
 use super::dns::{self, Authority, Family};
-use super::metrics::Decisions;
 use crate::config::{Config, EdgeId, RegionId, RouterId, ServiceId};
 use crate::placement::KeyId;
 use crate::routing::locate::Locator;

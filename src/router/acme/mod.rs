@@ -9,24 +9,15 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::Context;
 use prometheus::IntCounterVec;
-use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
-use super::Router;
+use super::shared::Router;
 use crate::config::{Acme, Config, Domain, Subject};
 use crate::node::metrics;
 use schedule::{Backoff, Need};
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 const ORDER_TIMEOUT: Duration = Duration::from_secs(300);
-
-/// A TXT record at `_acme-challenge.<service>`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Challenge {
-    /// The service's domain.
-    pub service: String,
-    pub value: String,
-}
 
 pub(super) struct Renewer {
     router: Arc<Router>,

@@ -15,12 +15,12 @@ use instant_acme::{
 use rcgen::{CertificateParams, DistinguishedName, KeyPair};
 use rustls::pki_types::PrivatePkcs8KeyDer;
 
-use super::Challenge;
 use crate::config::{Acme, Subject};
 use crate::fleet::tls;
 use crate::node::certificates::Issued;
 use crate::node::files;
-use crate::router::Router;
+use crate::router::gossip::Challenge;
+use crate::router::shared::Router;
 
 const POLLING: RetryPolicy = RetryPolicy::new().backoff(1.5).timeout(Duration::from_secs(120));
 const NO_DNS_01: &str = "the CA offers no dns-01 challenge";

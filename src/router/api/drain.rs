@@ -7,8 +7,10 @@ use axum::extract::State;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
-use super::{Input, Refusal};
-use crate::router::{Router, unix_millis};
+use super::input::Input;
+use super::refusal::Refusal;
+use crate::router::clock::unix_millis;
+use crate::router::shared::Router;
 
 pub const DRAIN_PATH: &str = "/api/drain";
 pub const UNDRAIN_PATH: &str = "/api/undrain";

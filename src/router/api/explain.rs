@@ -7,11 +7,14 @@ use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
 
-use super::{Input, Refusal};
+use super::input::Input;
+use super::refusal::Refusal;
 use crate::config::Config;
 use crate::node::http::Peer;
 use crate::placement::load::Steered;
-use crate::router::{Router, redirect};
+use crate::router::redirect;
+use crate::router::shared::Router;
+use crate::router::status::Via;
 use crate::routing::locate::Locator;
 use crate::routing::target::Services;
 use crate::routing::url::{Url, UrlError};
@@ -27,13 +30,6 @@ pub struct Request {
     pub client: Option<IpAddr>,
     /// Without it, what the URL's host implies.
     pub via: Option<Via>,
-}
-
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub enum Via {
-    Dns,
-    Redirect,
 }
 
 #[derive(Serialize, Deserialize)]

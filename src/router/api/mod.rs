@@ -2,28 +2,26 @@
 
 pub mod drain;
 pub mod explain;
+mod input;
 pub mod prefetch;
 pub mod purge;
+mod refusal;
 pub mod status;
 mod urls;
 
-use std::fmt::Display;
 use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::{DefaultBodyLimit, FromRequest, Query, Request, State};
+use axum::extract::{DefaultBodyLimit, Request, State};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use bytes::Bytes;
+use http::StatusCode;
 use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
-use http::{Method, StatusCode};
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
-use super::Router;
-use crate::routing::url::UrlError;
-use crate::text;
+pub use refusal::Refusal;
+
+use super::shared::Router;
 
 /// On the peer port. Answers with the router's name.
 pub const NAME_PATH: &str = "/v1/name";
@@ -78,63 +76,4 @@ async fn require_token(
         "send `Authorization: Bearer` with what `waypost token` prints",
     );
     ([(WWW_AUTHENTICATE, "Bearer")], refusal).into_response()
-}
-
-/// A GET's query, or another method's JSON body whatever type it claims: `curl -d` claims a form.
-struct Input<T>(T);
-
-impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Input<T> {
-    type Rejection = Refusal;
-
-    async fn from_request(request: Request, state: &S) -> Result<Self, Refusal> {
-        if matches!(*request.method(), Method::GET | Method::HEAD) {
-            let query = Query::try_from_uri(request.uri());
-            return query
-                .map(|query| Self(query.0))
-                .map_err(|error| Refusal::bad(error.body_text()));
-        }
-        let body = Bytes::from_request(request, state).await;
-        let body = body.map_err(|error| Refusal::new(error.status(), error.body_text()))?;
-        let body = text::normalize(body.into()).map_err(Refusal::bad)?;
-        serde_json::from_slice(&body)
-            .map(Self)
-            .map_err(|error| Refusal::bad(format!("the body is not the JSON expected: {error}")))
-    }
-}
-
-/// The body of every error.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Refusal {
-    #[serde(skip)]
-    status: StatusCode,
-    pub error: String,
-}
-
-impl Refusal {
-    fn new(status: StatusCode, error: impl Display) -> Self {
-        Self { status, error: format!("{error:#}") }
-    }
-
-    fn bad(error: impl Display) -> Self {
-        Self::new(StatusCode::BAD_REQUEST, error)
-    }
-
-    fn unknown(kind: &str, name: &str) -> Self {
-        Self::new(
-            StatusCode::NOT_FOUND,
-            format!("this router's config has no {kind} named {name:?}"),
-        )
-    }
-}
-
-impl From<UrlError> for Refusal {
-    fn from(error: UrlError) -> Self {
-        Self::bad(error)
-    }
-}
-
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        (self.status, Json(self)).into_response()
-    }
 }

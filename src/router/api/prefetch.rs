@@ -10,12 +10,13 @@ use http_body_util::BodyExt;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout_at};
 
-use super::{Input, Refusal};
+use super::input::Input;
+use super::refusal::Refusal;
 use crate::config::{Edge, RegionId};
 use crate::fleet::prefetch::{self, Prefetch, Prefetched};
-use crate::router::health::probe::http_address;
+use crate::router::plain;
+use crate::router::shared::Router;
 use crate::router::snapshot::Snapshot;
-use crate::router::{Router, plain};
 use crate::routing::target::Target;
 use crate::routing::url::Url;
 use crate::routing::{Channel, Query, Verdict};
@@ -109,7 +110,7 @@ async fn ask_edge(router: &Router, edge: &Edge, order: &Prefetch) -> anyhow::Res
 }
 
 async fn ask_foreign(edge: &Edge, host: &str, path: &str) -> anyhow::Result<u64> {
-    let (mut response, _connection) = plain::get(http_address(edge), host, path).await?;
+    let (mut response, _connection) = plain::get(edge.http_address(), host, path).await?;
     ensure!(response.status().as_u16() < 400, "{} answers {}", edge.name, response.status());
     let mut bytes = 0;
     while let Some(frame) = response.frame().await {

@@ -7,10 +7,11 @@ use axum::extract::State;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
-use super::{Input, Refusal};
+use super::input::Input;
+use super::refusal::Refusal;
 use crate::config::ServiceId;
 use crate::fleet::purge::{Mode, Outcome, Purge, PurgeError, Target};
-use crate::router::Router;
+use crate::router::shared::Router;
 use crate::router::snapshot::Loaded;
 use crate::routing::url::Url;
 

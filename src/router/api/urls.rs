@@ -8,9 +8,11 @@ use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
 
-use super::{Input, Refusal};
+use super::input::Input;
+use super::refusal::Refusal;
 use crate::config::{SHARDS, parse_duration};
-use crate::router::{Router, unix_millis};
+use crate::router::clock::unix_millis;
+use crate::router::shared::Router;
 use crate::routing::url::Url;
 
 #[derive(Serialize)]

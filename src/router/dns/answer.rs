@@ -4,11 +4,12 @@ use std::net::IpAddr;
 use std::time::{Duration, SystemTime};
 
 use super::State;
+use super::code::Code;
 use super::cookie::CookieKey;
 use super::names::{Role, ServiceName};
 use super::query::{Query, Question};
 use super::rate_limit::{RateLimit, Verdict};
-use super::reply::{CLASS_IN, Code, MAX_UDP_SIZE, Options, Reply};
+use super::reply::{CLASS_IN, MAX_UDP_SIZE, Options, Reply};
 use super::sections::{Sections, Subject};
 use crate::config::Name;
 use crate::zone::{End, Type};

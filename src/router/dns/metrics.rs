@@ -3,8 +3,8 @@
 use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntGauge, Registry};
 
 use super::answer::Outcome;
+use super::code::Code;
 use super::rate_limit::Verdict;
-use super::reply::Code;
 use crate::node::metrics::{counters, register};
 use crate::zone::Type;
 

@@ -4,8 +4,8 @@ use hickory_proto::op::{Header, MessageType, OpCode};
 use hickory_proto::rr;
 use hickory_proto::serialize::binary::{BinDecodable, BinDecoder};
 
+use super::code::Code;
 use super::cookie::Cookie;
-use super::reply::Code;
 use super::subnet::Subnet;
 use crate::zone::{Name, Type};
 

@@ -2,6 +2,7 @@
 
 use smallvec::SmallVec;
 
+use super::code::Code;
 use super::query::{self, Query};
 use super::subnet::Subnet;
 use crate::zone::{Name, Type};
@@ -15,19 +16,6 @@ const BARE_OPT: usize = 11;
 const POINTER: u16 = 0xC000;
 /// Bounds the search that each name costs. Later names are still compressed against these.
 const MAX_SUFFIXES: usize = 32;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Code {
-    NoError = 0,
-    FormErr = 1,
-    ServFail = 2,
-    NxDomain = 3,
-    NotImp = 4,
-    Refused = 5,
-    YxDomain = 6,
-    BadVers = 16,
-    BadCookie = 23,
-}
 
 #[derive(Clone, Copy)]
 pub enum Section {

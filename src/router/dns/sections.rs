@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use smallvec::SmallVec;
 
 use super::names::{Role, ServiceName};
-use super::reply::{Code, Full, Reply, Section};
+use super::reply::{Full, Reply, Section};
 use super::{Family, State};
 use crate::config::{Node, ServiceId};
 use crate::placement::KeyId;
@@ -205,16 +205,6 @@ impl Subject {
             (End::Overlay(name), _) => Self::Service(*name, Type::ANY),
             (End::Referral(set), _) | (_, Some(set)) => Self::Records(set.identity()),
             _ => Self::Absence,
-        }
-    }
-}
-
-impl Code {
-    pub fn of<T>(end: &End<'_, T>) -> Self {
-        match end {
-            End::NoName => Self::NxDomain,
-            End::TooLong => Self::YxDomain,
-            _ => Self::NoError,
         }
     }
 }

@@ -2,11 +2,10 @@
 
 use std::net::{Shutdown, UdpSocket};
 use std::num::NonZero;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use prometheus::Registry;
@@ -14,7 +13,8 @@ use socket2::SockRef;
 use tokio_util::sync::CancellationToken;
 
 use super::metrics::Metrics;
-use super::{Client, Now, Responder, State, tcp, udp};
+use super::shared::Shared;
+use super::{Responder, State, tcp, udp};
 use crate::config::Node;
 use crate::node::listen;
 
@@ -72,31 +72,6 @@ impl Drop for Server {
             // Linux reports an error for a socket with no peer, but wakes its reader all the same.
             let _ = SockRef::from(&*socket).shutdown(Shutdown::Read);
             let _ = worker.join();
-        }
-    }
-}
-
-/// What the UDP workers and TCP connections have in common.
-pub struct Shared<S> {
-    pub state: Arc<ArcSwap<S>>,
-    pub metrics: Metrics,
-    pub stop: CancellationToken,
-    responder: Responder,
-    started: Instant,
-}
-
-impl<S: State> Shared<S> {
-    pub fn now(&self, instant: Instant) -> Now {
-        Now { wall: SystemTime::now(), uptime: instant - self.started }
-    }
-
-    /// Answers and counts one packet. `out` is left empty if it gets no reply.
-    pub fn answer(&self, state: &S, packet: &[u8], client: Client, now: Now, out: &mut Vec<u8>) {
-        // A bug that one packet finds must not end a worker, whose socket would go on taking queries.
-        let answer = AssertUnwindSafe(|| self.responder.answer(state, packet, client, now, out));
-        match catch_unwind(answer) {
-            Ok(outcome) => self.metrics.count(outcome),
-            Err(_) => out.clear(),
         }
     }
 }

@@ -11,7 +11,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout_at;
 use tokio_util::sync::CancellationToken;
 
-use super::server::Shared;
+use super::shared::Shared;
 use super::{Client, State, Transport};
 
 /// Replies to pipelined queries are written together, up to about this many bytes.

@@ -7,8 +7,12 @@ use hickory_proto::op::Message;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::{RngSeed, TestRunner};
+use smallvec::SmallVec;
 
 use super::*;
+use crate::config::{Config, EdgeId, RegionId, RouterId, ServiceId};
+use crate::placement::KeyId;
+use crate::routing::locate::Locator;
 use crate::zone::{End, Name, Type};
 
 const CONFIG: &str = r#"

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use socket2::Type;
 
 use super::reply::MAX_UDP_SIZE;
-use super::server::Shared;
+use super::shared::Shared;
 use super::{Client, State, Transport};
 use crate::config::Node;
 use crate::node::listen;

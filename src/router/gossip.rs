@@ -1,0 +1,33 @@
+//! What routers tell each other.
+
+use serde::{Deserialize, Serialize};
+
+use super::drains::Drains;
+use crate::routing::Totals;
+
+/// Unknown fields are ignored and missing ones are empty, so that releases can mix in a fleet.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Gossip {
+    pub name: String,
+    pub leaving: bool,
+    pub drains: Drains,
+    pub challenges: Challenges,
+    pub totals: Option<Totals>,
+}
+
+/// Those of one router's open order.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Challenges {
+    /// Grows with each change, since an exchange may overtake an earlier one.
+    pub version: u64,
+    pub open: Vec<Challenge>,
+}
+
+/// A TXT record at `_acme-challenge.<service>`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Challenge {
+    /// The service's domain.
+    pub service: String,
+    pub value: String,
+}

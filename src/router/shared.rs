@@ -1,0 +1,54 @@
+//! What a running router's tasks share.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Instant;
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+
+use super::snapshot::{Loaded, Snapshot};
+use super::steering::Steering;
+use crate::config::{Name, RouterId};
+use crate::fleet::purge::Keeper;
+use crate::node::{Base, files};
+
+pub struct Router {
+    pub name: Name,
+    pub base: Base,
+    /// All that a client's request reads.
+    pub snapshot: Arc<ArcSwap<Snapshot>>,
+    /// What snapshots are made from. No client's request takes this lock.
+    pub steering: Mutex<Steering>,
+    pub keeper: Keeper,
+    /// Locked from a merge to the end of its write, so that the file never goes back in time.
+    pub drains_file: Arc<tokio::sync::Mutex<PathBuf>>,
+}
+
+impl Router {
+    pub fn new(loaded: Loaded, id: RouterId) -> anyhow::Result<Arc<Self>> {
+        let config = loaded.config.clone();
+        let name = config[id].name.clone();
+        let base = Base::new(config.clone(), &config[id])?;
+        let Base { state_dir, client, registry, .. } = &base;
+        let drains_file = state_dir.join("drains.json");
+        let drains = files::load(&drains_file)?.unwrap_or_default();
+        let steering = Steering::new(name.clone(), loaded, drains, registry, Instant::now())?;
+        let (configs, unavailable) = (base.config.subscribe(), steering.unavailable());
+        Ok(Arc::new(Self {
+            keeper: Keeper::start(
+                &name,
+                state_dir,
+                configs,
+                client.clone(),
+                unavailable,
+                registry,
+            )?,
+            snapshot: steering.snapshot(),
+            steering: Mutex::new(steering),
+            drains_file: Arc::new(drains_file.into()),
+            name,
+            base,
+        }))
+    }
+}

@@ -7,7 +7,7 @@ use std::time::UNIX_EPOCH;
 
 use serde::Serialize;
 
-use super::ConfigFile;
+use super::command::ConfigFile;
 use super::output::Format;
 use crate::config::{Config, Name, Node};
 use crate::fleet::Secret;

@@ -1,6 +1,7 @@
 //! The commands, the demo, and their output.
 
 mod check;
+mod command;
 mod demo;
 mod explain;
 mod init;
@@ -16,12 +17,11 @@ mod status;
 mod urls;
 
 use std::io::ErrorKind;
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::config::Config;
+use command::{Done, block_on};
 
 /// A self-hosted CDN in one binary and one config file.
 #[derive(Parser)]
@@ -72,33 +72,6 @@ enum Command {
     },
 }
 
-#[derive(clap::Args)]
-struct ConfigFile {
-    /// The config file
-    #[arg(short, long, value_name = "FILE", env = "WAYPOST_CONFIG", default_value = "cdn.toml")]
-    config: PathBuf,
-}
-
-impl ConfigFile {
-    fn load(&self) -> anyhow::Result<Config> {
-        Ok(Config::load(&self.config)?)
-    }
-}
-
-/// How far a command that did not fail got.
-#[derive(Clone, Copy, PartialEq)]
-enum Done {
-    Wholly,
-    /// A node was out of reach or unwell, or some of the URLs failed.
-    Partly,
-}
-
-impl Done {
-    fn wholly_if(all_well: bool) -> Self {
-        if all_well { Self::Wholly } else { Self::Partly }
-    }
-}
-
 /// Runs the `waypost` command with this process's arguments.
 pub fn main() -> ExitCode {
     match run(Cli::parse().command) {
@@ -136,10 +109,6 @@ fn run(command: Command) -> anyhow::Result<Done> {
         }
     }
     Ok(Done::Wholly)
-}
-
-fn block_on<T>(command: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
 }
 
 /// As when the output goes to `head`.

@@ -1,8 +1,8 @@
 //! `waypost drain`, `undrain` and `token`.
 
+use super::command::{ConfigFile, Done};
 use super::output::{Format, print};
 use super::routers::{CALL_TIMEOUT, Fleet};
-use super::{ConfigFile, Done};
 use crate::fleet::{Identity, Secret};
 use crate::router::api::drain::{DRAIN_PATH, Drained, Request, UNDRAIN_PATH};
 

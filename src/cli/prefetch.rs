@@ -5,7 +5,7 @@ use futures_util::{StreamExt, stream};
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use serde::Serialize;
 
-use super::Done;
+use super::command::Done;
 use super::input::Urls;
 use super::output::Format;
 use super::routers::{CALL_TIMEOUT, Fleet};

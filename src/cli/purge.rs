@@ -2,7 +2,7 @@
 
 use anyhow::ensure;
 
-use super::Done;
+use super::command::Done;
 use super::input::Urls;
 use super::output::Format;
 use super::routers::{CALL_TIMEOUT, Fleet};

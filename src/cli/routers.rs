@@ -8,7 +8,7 @@ use futures_util::stream::FuturesUnordered;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::ConfigFile;
+use super::command::ConfigFile;
 use crate::config::{Config, Router};
 use crate::fleet::{CallError, Client, Identity, Secret};
 use crate::router::api;

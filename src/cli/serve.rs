@@ -13,7 +13,7 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use super::ConfigFile;
+use super::command::ConfigFile;
 use crate::config::{Config, Log, LogFormat, Node};
 use crate::node::{Control, Remote};
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use indicatif::{DecimalBytes, HumanDuration};
 
-use super::Done;
+use super::command::Done;
 use super::output::{Format, percent, table};
 use super::routers::{CALL_TIMEOUT, Fleet};
 use crate::router::api::status::PATH;

@@ -6,7 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::Context;
 
-use super::ConfigFile;
+use super::command::ConfigFile;
 use super::input::Urls;
 use crate::config::{SHARDS, parse_duration};
 use crate::routing::target::Services;

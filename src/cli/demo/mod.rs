@@ -13,6 +13,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tracing::Level;
 
+use super::command::block_on;
 use super::output::print;
 use super::serve::{raise_open_files, start_logging};
 use crate::config::{Log, LogFormat};
@@ -30,7 +31,7 @@ Ctrl-C stops the demo.";
 pub fn run(args: Args) -> anyhow::Result<()> {
     start_logging(Log { level: Level::WARN, format: LogFormat::Text });
     raise_open_files();
-    super::block_on(async {
+    block_on(async {
         let mut stops = [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()]
             .map(signal)
             .into_iter()

@@ -5,6 +5,7 @@ mod commands;
 mod deploy;
 mod dns;
 mod https;
+mod imports;
 mod page;
 mod peers;
 mod purge;

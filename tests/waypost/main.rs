@@ -11,6 +11,7 @@ mod peers;
 mod purge;
 mod router;
 mod simulate;
+mod software;
 mod store;
 mod story;
 mod support;

@@ -1,13 +1,10 @@
 //! The status page, in a real browser.
 
-mod browser;
-
 use std::time::Duration;
 
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::support::{Cdn, Fetch, Origin, Signal, eventually, reply};
-use browser::Browser;
+use crate::support::{Browser, Cdn, Fetch, Origin, Signal, eventually, reply};
 
 const NO_ORIGIN: &str = "http://127.0.0.1:9";
 const SCROLLS_SIDEWAYS: &str =

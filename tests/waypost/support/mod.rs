@@ -1,5 +1,6 @@
 //! A fleet of real processes on its own loopback network, with a client and an origin for it.
 
+mod browser;
 mod cdn;
 mod client;
 pub mod dns;
@@ -13,6 +14,7 @@ mod site;
 
 use std::time::{Duration, Instant};
 
+pub use browser::Browser;
 pub use cdn::{Cdn, ZONE};
 pub use client::{Fetch, Reply, get};
 pub use metrics::Metrics;

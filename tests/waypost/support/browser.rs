@@ -1,5 +1,6 @@
 //! Headless Chromium, driven by the DevTools protocol over a socket that only this test holds.
 
+use std::net::IpAddr;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
 use std::process::Command;
@@ -10,9 +11,9 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use tokio::time::timeout;
 
-use crate::support::{PATIENCE, Process, eventually};
+use super::{PATIENCE, Process, eventually};
 
-const FLAGS: [&str; 10] = [
+const FLAGS: [&str; 9] = [
     "--headless",
     "--disable-gpu",
     "--disable-quic",
@@ -21,7 +22,6 @@ const FLAGS: [&str; 10] = [
     "--disable-component-update",
     "--disable-sync",
     "--no-proxy-server",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*",
     "--remote-debugging-pipe",
 ];
 
@@ -31,12 +31,21 @@ pub struct Browser {
     socket: BufReader<UnixStream>,
     tab: Option<Value>,
     last_id: u64,
+    /// Whether a page has loaded since this was last cleared.
+    has_loaded: bool,
     _process: Process,
     _profile: TempDir,
 }
 
 impl Browser {
     pub async fn open(url: &str) -> Self {
+        let mut browser = Self::start(&[], &[]).await;
+        browser.go(url).await;
+        browser
+    }
+
+    /// With a blank page. It resolves no names but those of `hosts`.
+    pub async fn start(hosts: &[(String, IpAddr)], flags: &[String]) -> Self {
         let profile = tempfile::tempdir().unwrap();
         let (ours, theirs) = std::os::unix::net::UnixStream::pair().unwrap();
         ours.set_nonblocking(true).unwrap();
@@ -46,11 +55,15 @@ impl Browser {
         command.args(["-c", r#"exec chromium "$@" 3<&0 4<&0 </dev/null"#, "sh"]).args(FLAGS);
         command.args(is_root.then_some("--no-sandbox")).stdin(OwnedFd::from(theirs));
         command.arg(format!("--user-data-dir={}", profile.path().display()));
+        let known: String = hosts.iter().map(|(name, ip)| format!("MAP {name} {ip}, ")).collect();
+        command.arg(format!("--host-resolver-rules={known}MAP * ~NOTFOUND, EXCLUDE 127.*"));
+        command.args(flags);
         let mut browser = Self {
             faults: Vec::new(),
             socket: BufReader::new(UnixStream::from_std(ours).unwrap()),
             tab: None,
             last_id: 0,
+            has_loaded: false,
             _process: Process::spawn(&mut command, &profile.path().join("log")),
             _profile: profile,
         };
@@ -61,12 +74,29 @@ impl Browser {
             browser.call(&format!("{domain}.enable"), json!({})).await;
         }
         browser.resize(1920, 1080).await;
-        browser.go(url).await;
         browser
     }
 
     pub async fn go(&mut self, url: &str) {
         self.call("Page.navigate", json!({"url": url})).await;
+    }
+
+    /// Goes to a page, and waits until it has loaded with all that it embeds.
+    pub async fn load(&mut self, url: &str) {
+        self.leave_by(&format!("location.assign({url:?})")).await;
+    }
+
+    /// Clicks a link or a form's button, and waits until the next page has loaded.
+    pub async fn follow(&mut self, selector: &str) {
+        self.leave_by(&format!("document.querySelector({selector:?}).click()")).await;
+    }
+
+    async fn leave_by(&mut self, script: &str) {
+        self.has_loaded = false;
+        self.eval(script).await;
+        while !self.has_loaded {
+            self.receive(script).await;
+        }
     }
 
     pub async fn resize(&mut self, width: u32, height: u32) {
@@ -114,21 +144,28 @@ impl Browser {
         }
         self.socket.write_all(format!("{command}\0").as_bytes()).await.unwrap();
         loop {
-            let mut bytes = Vec::new();
-            let read = timeout(PATIENCE, self.socket.read_until(0, &mut bytes)).await;
-            read.unwrap_or_else(|_| panic!("no answer to {command}: {:?}", self.faults)).unwrap();
-            assert_eq!(bytes.pop(), Some(0), "Chromium exited");
-            let mut message: Value = serde_json::from_slice(&bytes).unwrap();
+            let mut message = self.receive(method).await;
             if message["id"] == self.last_id {
                 assert!(message["error"].is_null(), "{command}: {message}");
                 return message["result"].take();
             }
-            if message["method"] == "Runtime.exceptionThrown"
-                || message["method"] == "Page.javascriptDialogOpening"
-                || message["params"]["entry"]["source"] == "security"
-            {
-                self.faults.push(message);
-            }
         }
+    }
+
+    /// The next answer or event.
+    async fn receive(&mut self, after: &str) -> Value {
+        let mut bytes = Vec::new();
+        let read = timeout(PATIENCE, self.socket.read_until(0, &mut bytes)).await;
+        read.unwrap_or_else(|_| panic!("silence after {after}: {:?}", self.faults)).unwrap();
+        assert_eq!(bytes.pop(), Some(0), "Chromium exited");
+        let message: Value = serde_json::from_slice(&bytes).unwrap();
+        self.has_loaded |= message["method"] == "Page.loadEventFired";
+        if message["method"] == "Runtime.exceptionThrown"
+            || message["method"] == "Page.javascriptDialogOpening"
+            || message["params"]["entry"]["source"] == "security"
+        {
+            self.faults.push(message.clone());
+        }
+        message
     }
 }

@@ -10,7 +10,6 @@ use futures_util::FutureExt;
 use futures_util::future::Either;
 use http::{Method, Request, Response, StatusCode};
 use http_body::{Body, Frame, SizeHint};
-use hyper::body::Incoming;
 
 use super::access_log::Line;
 use super::answer::{self, Answer};
@@ -30,7 +29,7 @@ use crate::caching::headers::has_looped;
 use crate::config::{Service, ServiceId};
 use crate::fleet::purge::Verdict;
 use crate::node::forwarded;
-use crate::node::http::{Handler, Peer};
+use crate::node::http::{Handler, Interims, Peer, RequestBody};
 use crate::placement::KeyId;
 use crate::placement::load::Steered;
 use crate::routing::target::NO_SERVICE;
@@ -63,8 +62,9 @@ impl Handler for Clients {
 
     fn handle(
         &self,
-        request: Request<Incoming>,
+        request: Request<RequestBody>,
         peer: Peer,
+        _: &mut Interims,
     ) -> impl Future<Output = Response<Metered>> + use<> {
         let settings = self.0.settings.load();
         let client =
@@ -98,7 +98,7 @@ impl Visit {
     fn at_once(
         &mut self,
         settings: &Settings,
-        request: &Request<Incoming>,
+        request: &Request<RequestBody>,
     ) -> Either<Answer, (ServiceId, String)> {
         let refuse =
             |status, reason: &dyn std::fmt::Display| Either::Left(Answer::error(status, reason));
@@ -137,7 +137,7 @@ impl Visit {
         service: &Service,
         id: KeyId,
         key: &str,
-        request: &Request<Incoming>,
+        request: &Request<RequestBody>,
     ) -> Option<Answer> {
         if !is_cacheable(request) {
             return None;
@@ -187,7 +187,7 @@ impl Visit {
 }
 
 /// A body could change the response without changing the key.
-fn is_cacheable(request: &Request<Incoming>) -> bool {
+fn is_cacheable(request: &Request<RequestBody>) -> bool {
     matches!(*request.method(), Method::GET | Method::HEAD) && request.body().is_end_stream()
 }
 
@@ -196,7 +196,7 @@ async fn at_length(
     settings: &Arc<Settings>,
     service: ServiceId,
     key: &str,
-    request: Request<Incoming>,
+    request: Request<RequestBody>,
 ) -> Answer {
     let is_cacheable = is_cacheable(&request);
     let (http::request::Parts { method, headers, .. }, body) = request.into_parts();
@@ -246,3 +246,5 @@ impl Body for Metered {
         self.content.size_hint()
     }
 }
+
+impl crate::node::http::ResponseBody for Metered {}

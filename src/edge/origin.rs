@@ -26,6 +26,7 @@ use super::{now, peers};
 use crate::caching::headers::{remove_hop_by_hop, remove_where};
 use crate::config::{Config, Service, ServiceId};
 use crate::fleet::tls::verifying_client;
+use crate::node::http::RequestBody;
 
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(50);
 const POOL_IDLE_PER_ORIGIN: usize = 256;
@@ -34,7 +35,7 @@ const MAX_HEAD_BYTES: usize = 256 << 10;
 /// A failing origin is logged this often, and counted every time.
 const COMPLAIN_EVERY: Duration = Duration::from_secs(10);
 
-type Sent = Either<Full<Bytes>, UnsyncBoxBody<Bytes, hyper::Error>>;
+type Sent = Either<Full<Bytes>, UnsyncBoxBody<Bytes, Box<dyn std::error::Error + Send + Sync>>>;
 type Client = legacy::Client<HttpsConnector<HttpConnector>, Sent>;
 
 /// Each service's connections.
@@ -51,7 +52,7 @@ struct Pool {
 /// The body of a request.
 pub enum Upload {
     Held(Bytes),
-    Streamed(Incoming),
+    Streamed(RequestBody),
 }
 
 impl Origins {
@@ -132,7 +133,7 @@ impl Pool {
     async fn send_streamed(
         &self,
         request: Request<()>,
-        body: Incoming,
+        body: RequestBody,
     ) -> Result<Response<Incoming>, Failure> {
         let frames = Arc::new(AtomicU64::new(0));
         let counted = frames.clone();

@@ -7,7 +7,6 @@ use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 use http_body::Body;
 use http_body_util::BodyExt;
-use hyper::body::Incoming;
 use tokio::time::timeout;
 
 use super::answer::Answer;
@@ -22,6 +21,7 @@ use super::want::{Asker, Want};
 use crate::caching::invalidation::{also_changed, invalidates};
 use crate::caching::storable::Candidate;
 use crate::config::ServiceId;
+use crate::node::http::RequestBody;
 
 /// The body of an idempotent request is held up to this size, so that it can be sent again.
 const MAX_HELD_BYTES: u64 = 64 << 10;
@@ -55,7 +55,7 @@ pub async fn bypass(edge: &Arc<Edge>, want: &Want, reason: Forward) -> Answer {
 
 impl Passing<'_> {
     /// Sends the request with its body, and forgets what the origin says that it changed.
-    pub async fn pass(mut self, edge: &Arc<Edge>, body: Incoming, reason: Forward) -> Answer {
+    pub async fn pass(mut self, edge: &Arc<Edge>, body: RequestBody, reason: Forward) -> Answer {
         let Self { settings, service, key, .. } = self;
         let upload = match body.size_hint().exact() {
             Some(0) => Upload::Held(Bytes::new()),

@@ -8,7 +8,6 @@ pub mod forwarded;
 pub mod http;
 pub mod listen;
 pub mod metrics;
-mod watchdog;
 
 use std::path::PathBuf;
 use std::sync::Arc;

@@ -14,12 +14,11 @@ use http::header::{
 };
 use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::Full;
-use hyper::body::Incoming;
 use prometheus::{Histogram, HistogramOpts, IntCounter, Registry};
 
 use super::snapshot::{Loaded, Snapshot};
 use crate::config::{Config, EdgeId};
-use crate::node::http::{Handler, Peer};
+use crate::node::http::{Handler, Interims, Peer, RequestBody};
 use crate::node::{forwarded, metrics};
 use crate::routing::signing::Refusal;
 use crate::routing::target::{Addressed, NO_SERVICE, Target};
@@ -81,8 +80,9 @@ impl Handler for Redirect {
 
     fn handle(
         &self,
-        request: Request<Incoming>,
+        request: Request<RequestBody>,
         peer: Peer,
+        _: &mut Interims,
     ) -> impl Future<Output = Response<Self::Body>> + use<> {
         let start = Instant::now();
         let answer = answer(&self.0.snapshot.load(), &request, peer);

@@ -6,7 +6,6 @@ use axum::Router;
 use axum::body::Body;
 use futures_util::FutureExt;
 use http::{Request, Response, StatusCode};
-use hyper::body::Incoming;
 use tower_service::Service;
 
 use super::wire::{self, Label, Question};
@@ -16,7 +15,7 @@ use crate::edge::resolve::resolve;
 use crate::edge::want::{Asker, Want};
 use crate::edge::{Edge, now};
 use crate::fleet::purge::SEEN_HEADER;
-use crate::node::http::{Handler, Peer};
+use crate::node::http::{Handler, Interims, Peer, RequestBody};
 
 /// Takes requests for objects itself, because an object's path must not be interpreted, and gives
 /// the rest to `routes`.
@@ -37,8 +36,9 @@ impl Handler for Server {
 
     fn handle(
         &self,
-        request: Request<Incoming>,
+        request: Request<RequestBody>,
         _: Peer,
+        _: &mut Interims,
     ) -> impl Future<Output = Response<Body>> + use<> {
         if !wire::is_question(request.uri()) {
             return self.routes.clone().call(request).map(|Ok(response)| response).boxed();
@@ -53,7 +53,7 @@ impl Handler for Server {
     }
 }
 
-async fn answer(edge: &Arc<Edge>, request: Request<Incoming>) -> Option<Response<Content>> {
+async fn answer(edge: &Arc<Edge>, request: Request<RequestBody>) -> Option<Response<Content>> {
     let (mut head, _) = request.into_parts();
     // An edge that lags behind the asker could hand back what the asker has purged.
     if !edge.purges.covers(head.headers.get(SEEN_HEADER)).await {

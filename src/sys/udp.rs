@@ -1,8 +1,6 @@
-//! The system calls that no safe library offers in the form we need.
+//! Datagrams in batches.
 //!
 //! `nix` gives one control message to a whole `sendmmsg`, and each reply needs its own source.
-
-#![allow(unsafe_code)]
 
 use std::io;
 use std::mem::{offset_of, size_of, zeroed};

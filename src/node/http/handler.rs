@@ -1,0 +1,82 @@
+//! What a listener hands its requests to.
+
+use std::net::IpAddr;
+use std::task::{Context, Poll};
+
+use futures_util::FutureExt;
+use http::{Request, Response};
+use tokio::sync::mpsc;
+use tower_service::Service;
+
+use super::body::{RequestBody, ResponseBody};
+
+/// A longer request head gets 431.
+pub const MAX_HEAD_BYTES: usize = 64 << 10;
+/// More than this many that the client has yet to take are dropped. They are only advice.
+const MAX_INTERIMS: usize = 16;
+
+/// The other end of a connection.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Peer {
+    /// IPv4 is given as such, even on a `::` listener.
+    pub address: IpAddr,
+    pub tls: bool,
+}
+
+/// Answers requests. It is cloned once per connection.
+pub trait Handler: Clone + Send + Sync + 'static {
+    type Body: ResponseBody;
+
+    fn handle(
+        &self,
+        request: Request<RequestBody>,
+        peer: Peer,
+        interims: &mut Interims,
+    ) -> impl Future<Output = Response<Self::Body>> + Send + 'static + use<Self>;
+}
+
+/// A 1xx response.
+pub type Interim = Response<()>;
+
+/// The way to send 1xx responses before the final one. It costs nothing until it is opened.
+#[derive(Default)]
+pub struct Interims(Option<mpsc::Receiver<Interim>>);
+
+impl Interims {
+    pub fn open(&mut self) -> mpsc::Sender<Interim> {
+        let (sender, receiver) = mpsc::channel(MAX_INTERIMS);
+        self.0 = Some(receiver);
+        sender
+    }
+
+    /// The next one that is waiting. If there is none, the task is woken when there is.
+    pub(super) fn next(&mut self, cx: &mut Context) -> Option<Interim> {
+        let receiver = self.0.as_mut()?;
+        match receiver.poll_recv(cx) {
+            Poll::Ready(interim) => interim,
+            // Pending may mean only that the task has had its turn.
+            Poll::Pending => receiver.try_recv().ok(),
+        }
+    }
+}
+
+/// Makes a handler of axum's routes.
+pub fn routes(router: axum::Router) -> impl Handler {
+    Routes(router.with_state(()))
+}
+
+#[derive(Clone)]
+struct Routes(axum::Router);
+
+impl Handler for Routes {
+    type Body = axum::body::Body;
+
+    fn handle(
+        &self,
+        request: Request<RequestBody>,
+        _: Peer,
+        _: &mut Interims,
+    ) -> impl Future<Output = Response<Self::Body>> + use<> {
+        self.0.clone().call(request).map(|Ok(response)| response)
+    }
+}

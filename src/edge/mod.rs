@@ -1,134 +1,97 @@
-//! The edge cache.
+//! The edge cache. Each folder uses only those above it:
 //!
-//! A request enters in `clients`, or from another edge in `peers::server`. What memory cannot answer
-//! at once goes to `resolve`, which finds a stored copy or joins a `fill`. What may not be cached
-//! goes to `proxy`.
+//! | Folder | Holds |
+//! |---|---|
+//! | `store`, `access_log` | bytes by key, in memory and on disk; the log's queue and file |
+//! | `object` | responses, variants and slices, laid out in the store |
+//! | `directory` | who else holds a key |
+//! | `upstream` | the origin and other edges, behind one interface |
+//! | `fill` | one transfer shared by many |
+//! | `pipeline` | the stages of a request |
+//! | `serve` | the ways in |
+//!
+//! This file builds them, and hands each what it uses.
 
 mod access_log;
-mod answer;
-mod clients;
-mod content;
+mod clock;
 mod directory;
-mod failure;
 mod fill;
-mod hints;
-mod metrics;
 mod object;
-mod origin;
-mod outcome;
-mod peers;
-mod proxy;
-mod resolve;
-mod routes;
-mod settings;
+mod pipeline;
+mod serve;
 mod store;
-mod want;
+mod upstream;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Instant, SystemTime};
 
-use arc_swap::ArcSwap;
+use anyhow::Context;
 use tokio::task::spawn_blocking;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::caching::time::Time;
-use crate::config::{Config, EdgeId, Name};
+use crate::config::{Config, EdgeId};
 use crate::fleet::purge::Follower;
 use crate::node::{Base, Command, Control};
-use crate::placement::load::Gauge;
 use access_log::AccessLog;
+use directory::Directories;
 use fill::Fills;
-use hints::Hints;
-use metrics::Metrics;
 use object::Cache;
-use outcome::CacheStatus;
-use peers::Peers;
-use settings::Settings;
+use pipeline::{Copies, Observer, Pipeline};
+use serve::{Clients, Peers, Reporter};
 use store::Store;
-
-/// All that requests share.
-struct Edge {
-    name: Name,
-    settings: ArcSwap<Settings>,
-    cache: Cache,
-    purges: Arc<Follower>,
-    fills: Fills,
-    hints: Hints,
-    peers: Peers,
-    gauge: Gauge,
-    metrics: Metrics,
-    cache_status: CacheStatus,
-    access_log: AccessLog,
-    leaving: AtomicBool,
-}
+use upstream::Upstreams;
 
 /// Runs an edge until it is told to stop.
 pub async fn run(config: Arc<Config>, id: EdgeId, mut control: Control) -> anyhow::Result<()> {
-    let node = config[id].node.clone();
-    let base = Base::new(config.clone(), &node)?;
-    let edge = Arc::new(Edge::open(&base, config, id).await?);
-    base.serve_peers(peers::Server::new(edge.clone(), routes::peer_port(&edge)))?;
-    base.serve_clients(clients::Clients(edge.clone()))?;
+    let own = &config[id];
+    let base = Base::new(config.clone(), &own.node)?;
+    let (Base { registry, state_dir, client, .. }, name) = (&base, &own.name);
+
+    let (folder, sizes, metrics) = (state_dir.join("cache"), own.cache.clone(), registry.clone());
+    let store = spawn_blocking(move || Store::open(&folder, &sizes, &metrics)).await??;
+    let cache = Cache::new(store.clone());
+    let purges =
+        Follower::start(name, state_dir, base.config.subscribe(), client.clone(), registry)?;
+    let purges = Arc::new(purges);
+    let directories = Directories::start(&base, name, move || {
+        let store = store.clone();
+        async move { store.digest_keys().await }
+    })?;
+    let routes = directories.routes();
+    let metrics = upstream::Metrics::new(registry)?;
+    let upstreams = Upstreams::new(client.clone(), directories, metrics.clone());
+    let fills = Fills::new(cache.clone(), purges.clone(), upstreams, registry)?;
+    let access_log = AccessLog::open(own.access_log.as_ref(), registry)?;
+    let observer = Arc::new(Observer::new(name, access_log, registry)?);
+    let copies = Copies { cache: cache.clone(), purges: purges.clone() };
+    let pipeline = Pipeline::new(config.clone(), id, copies, fills, observer.clone(), metrics);
+    let pipeline = Arc::new(pipeline.await?);
+
+    let reporter = Reporter::new(name, observer.clone());
+    let routes =
+        routes.merge(reporter.routes()).merge(serve::prefetch_routes(name, pipeline.clone()));
+    base.serve_peers(Peers::new(pipeline.clone(), purges.clone(), routes, registry)?)?;
+    base.serve_clients(Clients(pipeline.clone()))?;
     base.serve_admin(axum::Router::new())?;
-    let _sweeps = AbortOnDropHandle::new(tokio::spawn(
-        edge.cache.clone().sweep_when_due(edge.purges.clone()),
-    ));
+    let _sweeps = AbortOnDropHandle::new(tokio::spawn(cache.clone().sweep_when_due(purges)));
     base.set_ready(true);
-    tracing::info!(http = node.ports.http, admin = %node.admin, "edge {} is serving", edge.name);
+    tracing::info!(http = own.ports.http, admin = %own.admin, "edge {name} is serving");
 
     while control.next().await == Command::Reload {
-        base.reload(async |config| edge.reload(config).await).await;
+        let apply = async |new: Arc<Config>| {
+            let id = new.edge_named(name).with_context(|| format!("`{name}` is not an edge"))?;
+            if new[id].cache != own.cache {
+                tracing::warn!("the change to `cache` takes effect only when this node restarts");
+            }
+            pipeline.reload(new, id).await
+        };
+        base.reload(apply).await;
     }
 
-    edge.leaving.store(true, Ordering::Relaxed);
+    reporter.leave();
     base.set_ready(false);
     base.outlast_answers().await;
     base.stop().await;
-    edge.cache.flush().await;
-    edge.access_log.flush().await;
+    cache.flush().await;
+    observer.access_log.flush().await;
     Ok(())
-}
-
-impl Edge {
-    async fn open(base: &Base, config: Arc<Config>, id: EdgeId) -> anyhow::Result<Self> {
-        let Base { registry, state_dir, client, .. } = base;
-        let name = config[id].name.clone();
-        let metrics = Metrics::new(registry)?;
-        let settings = Settings::load(config.clone(), &name, &metrics, None).await?;
-        let (folder, sizes, owned) =
-            (state_dir.join("cache"), config[id].cache.clone(), registry.clone());
-        let store = spawn_blocking(move || Store::open(&folder, &sizes, &owned)).await??;
-        let purges =
-            Follower::start(&name, state_dir, base.config.subscribe(), client.clone(), registry)?;
-        Ok(Self {
-            settings: ArcSwap::from_pointee(settings),
-            peers: Peers::start(base, &name, store.clone())?,
-            cache: Cache::new(store),
-            purges: Arc::new(purges),
-            fills: Fills::new(metrics.fills.clone()),
-            hints: Hints::new(),
-            gauge: Gauge::new(Instant::now()),
-            cache_status: CacheStatus::new(&name),
-            access_log: AccessLog::open(config[id].access_log.as_ref(), registry)?,
-            leaving: AtomicBool::new(false),
-            metrics,
-            name,
-        })
-    }
-
-    async fn reload(&self, config: Arc<Config>) -> anyhow::Result<()> {
-        let old = self.settings.load_full();
-        let new = Settings::load(config, &self.name, &self.metrics, Some(&old)).await?;
-        self.access_log.reopen(new.own().access_log.as_ref())?;
-        if new.own().cache != old.own().cache {
-            tracing::warn!("the change to `cache` takes effect only when this node restarts");
-        }
-        self.settings.store(Arc::new(new));
-        Ok(())
-    }
-}
-
-fn now() -> Time {
-    SystemTime::now().into()
 }

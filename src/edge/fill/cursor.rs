@@ -4,9 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::Feed;
-use crate::edge::content::Chunks;
-use crate::edge::failure::Failure;
+use crate::edge::upstream::{Failure, Feed};
 
 pub struct Cursor {
     pub feed: Feed,
@@ -33,7 +31,7 @@ impl Cursor {
             return Ok(None);
         }
         if self.rest.is_empty() {
-            let Some(chunk) = self.feed.chunk().await? else { return Ok(None) };
+            let Some(chunk) = self.feed.next().await? else { return Ok(None) };
             self.rest = chunk;
         }
         let size = most.min(self.rest.len() as u64);
@@ -56,12 +54,17 @@ impl Cursor {
 
 /// The part of a feed that lies in `span`.
 pub struct Excerpt {
-    pub cursor: Cursor,
-    pub span: Range<u64>,
+    cursor: Cursor,
+    span: Range<u64>,
 }
 
-impl Chunks for Excerpt {
-    async fn chunk(&mut self) -> Result<Option<Bytes>, Failure> {
+impl Excerpt {
+    /// `held` is what the feed holds of the whole body.
+    pub fn new(feed: Feed, held: Range<u64>, span: Range<u64>) -> Self {
+        Self { cursor: Cursor::new(feed, held), span }
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
         self.cursor.skip_to(self.span.start, |_| {}).await?;
         match self.cursor.take(self.span.end).await? {
             None if self.cursor.left.start < self.span.end => Err(Failure::Gap),

@@ -7,21 +7,19 @@ use std::sync::atomic::Ordering::SeqCst;
 use http::{HeaderMap, StatusCode};
 use tokio::sync::oneshot;
 
+use super::context::Running;
+use super::progress::{End, Head};
 use super::pump::Pump;
-use super::registry::Running;
-use super::reply::Extent;
-use super::upstreams::Upstreams;
-use super::{End, Head, Own, Reply, Upstream};
+use super::request::Requester;
+use super::transfer::Own;
 use crate::caching::freshness::Trouble;
 use crate::caching::headers::freshened;
 use crate::caching::range::SLICE;
 use crate::caching::storable::{Candidate, Terms};
-use crate::edge::failure::Failure;
-
+use crate::edge::clock::now;
 use crate::edge::directory::digest_key;
-use crate::edge::now;
 use crate::edge::object::{Object, Place, Shelf, Version, prepare, unrange};
-use crate::edge::want::Asker;
+use crate::edge::upstream::{Extent, Failure, Kind, Reply};
 use crate::fleet::purge::Verdict;
 
 /// The task of a fill that asks for `span` of an object whose head is missing or `stale`.
@@ -31,8 +29,8 @@ pub(super) async fn fetch(
     stale: Option<Arc<Object>>,
     leader: oneshot::Sender<Own>,
 ) {
-    let mut upstreams = Upstreams::new(&running.edge, &running.fill);
-    let mut reply = match upstreams.open(&span, stale.as_deref()).await {
+    let mut route = running.route();
+    let mut reply = match route.open(&running.fetch(span.clone(), stale.as_deref())).await {
         Ok(reply) => reply,
         Err(failure) => return running.fill.end(End::Broken(failure)),
     };
@@ -47,8 +45,8 @@ pub(super) async fn fetch(
     }
     match running.object_of(&mut reply, &span, stale.as_deref()) {
         Some((object, extent)) => {
-            let kept = stale.is_some() || running.keeps(&object, reply.feed.upstream);
-            Pump::first(&running, upstreams, Arc::new(object), kept).run(reply, extent).await;
+            let kept = stale.is_some() || running.keeps(&object, reply.feed.kind());
+            Pump::first(&running, route, Arc::new(object), kept).run(reply, extent).await;
         }
         None => {
             let status = reply.status;
@@ -58,24 +56,6 @@ pub(super) async fn fetch(
 }
 
 impl Running {
-    /// Stores a head, unless a purge or a change has overtaken the fill.
-    pub(super) async fn commit(&self, object: Arc<Object>) {
-        let Self { edge, fill } = self;
-        let wanted =
-            || !fill.doomed.load(SeqCst) && object.verdict(&edge.purges) == Verdict::Intact;
-        if edge.cache.put(fill.want.id, object.clone(), wanted).await
-            && object.terms.freshness.is_reusable()
-        {
-            edge.hints.note_stored(fill.want.id);
-            edge.peers.announce(&object);
-        }
-    }
-
-    /// A response that is never fresh is stored for its validators, and shared with nobody.
-    pub(super) fn note_shared(&self, object: &Object) {
-        self.edge.hints.note_sharing(&self.fill.want, object.terms.freshness.is_reusable());
-    }
-
     /// Takes in a 304.
     async fn confirm(&self, stale: &Object, reply: Reply, leader: oneshot::Sender<Own>) {
         let headers =
@@ -87,17 +67,17 @@ impl Running {
             let own = Own::Confirmed(Arc::new(object));
             return self.unshared(stale.status, Some(stale), own, leader).await;
         };
-        object.variant = terms.vary.variant(&self.fill.want.headers);
+        object.variant = terms.vary.variant(self.fill.request.shared());
         object.terms = terms;
         // The new stamp must not carry the old body past a purge that came before it was taken.
-        if stale.verdict(&self.edge.purges) == Verdict::Purged {
+        if stale.verdict(&self.context.purges) == Verdict::Purged {
             self.fill.doomed.store(true, SeqCst);
             object.stamp = stale.stamp;
         }
         let object = Arc::new(object);
         self.note_shared(&object);
         self.commit(object.clone()).await;
-        self.conclude(Head::Shared { object, source: reply.source(), kept: true });
+        self.conclude(Head::Shared { object, from: reply.feed.kind(), kept: true });
     }
 
     async fn unshared(
@@ -107,15 +87,15 @@ impl Running {
         own: Own,
         leader: oneshot::Sender<Own>,
     ) {
-        let want = &self.fill.want;
+        let request = &self.fill.request;
         // These say nothing of the object, and a crowd should share its next fill.
         let passing = status.is_server_error() || matches!(status.as_u16(), 400 | 416 | 429 | 431);
-        // Players poll for a live stream's next segment, and all want it the moment that it exists.
+        // Players poll for a live stream's next segment, and all request it the moment that it exists.
         if !passing && status != StatusCode::NOT_FOUND {
-            self.edge.hints.note_sharing(want, false);
+            self.context.history.note_sharing(request, false);
         }
-        if let Some(stale) = stale.filter(|_| !passing && !want.is_authorized()) {
-            self.edge.cache.discard(want.id, stale).await;
+        if let Some(stale) = stale.filter(|_| !passing && !request.is_authorized()) {
+            self.context.cache.discard(request.id, stale).await;
         }
         let _ = leader.send(own);
         self.conclude(Head::Unshared);
@@ -130,24 +110,20 @@ impl Running {
 
     /// Whether `stale` is to be served in place of a server error.
     async fn stands_in(&self, stale: &Object) -> bool {
-        let Object { service, key, stamp, terms, .. } = stale;
-        let (tags, lease): (Vec<_>, _) = (stale.tags().collect(), self.fill.want.service().lease);
-        let freshness = match self.edge.purges.check(service, key, tags, *stamp, lease).await {
-            Verdict::Intact => terms.freshness,
-            Verdict::Soft => terms.freshness.expired(now()),
-            Verdict::Doubted | Verdict::Purged => return false,
-        };
-        !freshness.if_error.is_zero() && freshness.covers(Trouble::ServerError, now())
+        let verdict = stale.standing(&self.context.purges, self.fill.request.service().lease).await;
+        stale.freshness_after(verdict).is_some_and(|freshness| {
+            !freshness.if_error.is_zero() && freshness.covers(Trouble::ServerError, now())
+        })
     }
 
     fn terms(&self, status: StatusCode, headers: &HeaderMap, reply: &Reply) -> Option<Terms> {
-        let want = &self.fill.want;
-        if reply.feed.peer.is_some() && reply.version.is_none() {
+        let request = &self.fill.request;
+        if reply.feed.is_from_peer() && reply.version.is_none() {
             return None;
         }
-        let (authorized, born) = (want.is_authorized(), reply.born);
-        Candidate { key: &want.key, authorized, status, headers, born }
-            .terms(&want.service().cache.policy)
+        let (authorized, born) = (request.is_authorized(), reply.born);
+        Candidate { key: &request.key, authorized, status, headers, born }
+            .terms(&request.service().cache.policy)
     }
 
     /// The object that `reply` begins, if it may be shared and holds the slices asked for.
@@ -157,10 +133,10 @@ impl Running {
         asked: &Range<u64>,
         stale: Option<&Object>,
     ) -> Option<(Object, Extent)> {
-        let want = &self.fill.want;
+        let request = &self.fill.request;
         let (extent, status) = (reply.extent()?, reply.whole_status());
         let terms = self.terms(status, &reply.headers, reply)?;
-        let variant = terms.vary.variant(&want.headers);
+        let variant = terms.vary.variant(request.shared());
         let version =
             reply.version.unwrap_or_else(|| Version::of(status, &reply.headers, &variant));
         if reply.status == StatusCode::PARTIAL_CONTENT {
@@ -174,13 +150,13 @@ impl Running {
         // Some origins answer every revalidation in full. The slices stored so far are still good.
         let same = stale.filter(|stale| {
             (stale.version, stale.length) == (version, extent.length)
-                && stale.verdict(&self.edge.purges) != Verdict::Purged
+                && stale.verdict(&self.context.purges) != Verdict::Purged
         });
         let shelf = same.and_then(Object::shelf).unwrap_or_else(|| Shelf(fastrand::u64(..)));
         let object = Object {
-            service: want.service().name.as_str().into(),
-            key: want.key.clone(),
-            digest_key: digest_key(&want.service().origin, &want.key),
+            service: request.service().name.as_str().into(),
+            key: request.key.clone(),
+            digest_key: digest_key(&request.service().origin, &request.key),
             headers: prepare(headers, status, extent.length),
             stamp: reply.stamp,
             length: extent.length,
@@ -194,15 +170,15 @@ impl Running {
     }
 
     /// Whether to store a new object. One that a parent holds has to be asked for often enough.
-    fn keeps(&self, object: &Object, upstream: Upstream) -> bool {
-        let Self { edge, fill } = self;
-        let want = &fill.want;
+    fn keeps(&self, object: &Object, from: Kind) -> bool {
+        let Self { context, fill } = self;
+        let request = &fill.request;
         // A slow reader of such a body has nowhere but the store to catch up from.
         let needs_store = !object.is_resumable() && object.length.is_none_or(|it| it > SLICE);
-        upstream != Upstream::Parent
+        from != Kind::Parent
             || needs_store
-            || want.asker == Asker::Prefetch
-            || edge.hints.relay(want.id, fill.requests.load(SeqCst))
-                >= want.settings.config.peering.store_after
+            || request.requester == Requester::Prefetch
+            || context.history.relay(request.id, fill.requests.load(SeqCst))
+                >= request.backend.config.peering.store_after
     }
 }

@@ -8,19 +8,14 @@ use std::time::Duration;
 use crc32fast::Hasher;
 use http::StatusCode;
 
+use super::context::Running;
 use super::cursor::Cursor;
-use super::registry::Running;
-use super::reply::Extent;
-use super::upstreams::Upstreams;
+use super::progress::{End, Head};
 use super::window::Window;
-use super::{End, Head, Reply};
 use crate::caching::conditional::same_validators;
 use crate::caching::range::{END, SLICE, slice_start};
-
-use crate::edge::failure::Failure;
-
 use crate::edge::object::{Object, Place, Version};
-use crate::edge::outcome::Source;
+use crate::edge::upstream::{Extent, Failure, Reply, Route};
 
 /// A fill that has waited this long for its readers hangs up, if it can start again from there.
 /// Origins cut a connection that takes nothing, commonly after a minute.
@@ -30,7 +25,7 @@ const MAX_UNATTENDED_BYTES: u64 = 256 << 20;
 
 pub(super) struct Pump<'a> {
     running: &'a Running,
-    upstreams: Upstreams<'a>,
+    route: Route<'a>,
     object: Arc<Object>,
     kept: bool,
     /// The head has yet to be stored.
@@ -51,10 +46,10 @@ struct Trail {
 
 /// The task of a fill that fetches more slices of a known object.
 pub(super) async fn resume(running: Running, object: Arc<Object>, span: Range<u64>) {
-    let Running { edge, fill } = &running;
+    let Running { context, fill } = &running;
     let mut pump = Pump {
-        upstreams: Upstreams::new(edge, fill),
-        kept: edge.cache.lists(fill.want.id, &object).await,
+        route: running.route(),
+        kept: context.cache.lists(fill.request.id, &object).await,
         uncommitted: false,
         seekable: true,
         offset: span.start,
@@ -64,7 +59,7 @@ pub(super) async fn resume(running: Running, object: Arc<Object>, span: Range<u6
         object,
     };
     let end = match pump.reopen().await {
-        Ok((cursor, source)) => pump.drain(cursor, source).await,
+        Ok(cursor) => pump.drain(cursor).await,
         Err(failure) => Err(failure),
     };
     pump.running.fill.end(end.unwrap_or_else(End::Broken));
@@ -72,12 +67,7 @@ pub(super) async fn resume(running: Running, object: Arc<Object>, span: Range<u6
 
 impl<'a> Pump<'a> {
     /// For the body that comes with a new head.
-    pub fn first(
-        running: &'a Running,
-        upstreams: Upstreams<'a>,
-        object: Arc<Object>,
-        kept: bool,
-    ) -> Self {
+    pub fn first(running: &'a Running, route: Route<'a>, object: Arc<Object>, kept: bool) -> Self {
         let (offset, until) = {
             let progress = running.fill.progress.borrow();
             (progress.window.start(), progress.until)
@@ -85,7 +75,7 @@ impl<'a> Pump<'a> {
         let seekable = object.is_resumable();
         Self {
             running,
-            upstreams,
+            route,
             object,
             kept,
             uncommitted: kept,
@@ -103,16 +93,15 @@ impl<'a> Pump<'a> {
             (self.offset, self.until) = (0, END);
         }
         self.until = self.until.min(length.unwrap_or(END));
-        if reply.feed.peer.is_some() && !self.object.version.is_strong() {
+        if reply.feed.is_from_peer() && !self.object.version.is_strong() {
             self.trail = Some(Trail { start: self.offset, checksum: Hasher::new() });
         }
-        let source = reply.source();
         let cursor = Cursor::new(reply.feed, span);
-        let end = self.drain(cursor, source).await;
+        let end = self.drain(cursor).await;
         self.running.fill.end(end.unwrap_or_else(End::Broken));
     }
 
-    async fn drain(&mut self, mut cursor: Cursor, source: Source) -> Result<End, Failure> {
+    async fn drain(&mut self, mut cursor: Cursor) -> Result<End, Failure> {
         let progress = &self.running.fill.progress;
         // Before the head is stored, so that whoever finds it there finds this fill too.
         progress.send_if_modified(|progress| {
@@ -128,7 +117,8 @@ impl<'a> Pump<'a> {
             self.uncommitted = false;
             self.running.commit(self.object.clone()).await;
         }
-        let head = Head::Shared { object: self.object.clone(), source, kept: self.kept };
+        let head =
+            Head::Shared { object: self.object.clone(), from: cursor.feed.kind(), kept: self.kept };
         progress.send_modify(|progress| progress.head = Some(head));
         while self.offset < self.until {
             let border = (slice_start(self.offset) + SLICE).min(self.until);
@@ -140,14 +130,15 @@ impl<'a> Pump<'a> {
                 }
                 // An origin may give less of a range than it was asked for, and say so.
                 Ok(None) if cursor.is_spent() => {
-                    cursor = self.reopen().await?.0;
+                    cursor = self.reopen().await?;
                     continue;
                 }
                 failed => {
                     let failure = failed.err().unwrap_or(Failure::Gap);
-                    let Some(peer) = &cursor.feed.peer else { return Err(failure) };
-                    self.upstreams.give_up_on(peer).await;
-                    cursor = self.reopen().await?.0;
+                    if !self.route.move_on(cursor.feed).await {
+                        return Err(failure);
+                    }
+                    cursor = self.reopen().await?;
                     continue;
                 }
             };
@@ -172,7 +163,7 @@ impl<'a> Pump<'a> {
     /// Stores the slice that ends with `chunk`, and only then shows readers its end: whoever has had
     /// a whole response finds it stored.
     async fn finish_slice(&mut self, chunk: &[u8], is_last: bool) {
-        let Running { edge, fill } = self.running;
+        let Running { context, fill } = self.running;
         let slice = fill.progress.borrow().window.slice_with(chunk);
         let start = slice_start(self.offset);
         self.offset += chunk.len() as u64;
@@ -180,7 +171,7 @@ impl<'a> Pump<'a> {
         if let Some(shelf) =
             self.object.shelf().filter(|_| self.kept && !inline && !slice.is_empty())
         {
-            edge.cache.put_slice(fill.want.id, shelf, start, slice.clone()).await;
+            context.cache.put_slice(fill.request.id, shelf, start, slice.clone()).await;
         }
         if self.uncommitted && (is_last || self.offset == self.until) {
             self.uncommitted = false;
@@ -224,19 +215,18 @@ impl<'a> Pump<'a> {
     }
 
     /// Finds an upstream for the rest of this very body.
-    async fn reopen(&mut self) -> Result<(Cursor, Source), Failure> {
+    async fn reopen(&mut self) -> Result<Cursor, Failure> {
         loop {
             let asked = self.trail.as_ref().map_or(self.offset, |trail| trail.start)..self.until;
-            let reply = self.upstreams.open(&asked, None).await?;
-            let (peer, source) = (reply.feed.peer.clone(), reply.source());
-            match (self.take_over(reply).await, peer) {
-                (Ok(cursor), _) => return Ok((cursor, source)),
-                (Err(_), Some(peer)) => self.upstreams.pass_over(&peer),
-                (Err(failure), None) => {
+            let reply = self.route.open(&self.running.fetch(asked, None)).await?;
+            match self.take_over(reply).await {
+                Ok(cursor) => return Ok(cursor),
+                Err(_) if self.route.reject() => {}
+                Err(failure) => {
                     if failure == Failure::Changed {
-                        let Running { edge, fill } = self.running;
-                        edge.hints.note_changed(fill.want.id);
-                        edge.cache.discard(fill.want.id, &self.object).await;
+                        let Running { context, fill } = self.running;
+                        context.history.note_changed(fill.request.id);
+                        context.cache.discard(fill.request.id, &self.object).await;
                     }
                     return Err(failure);
                 }
@@ -253,9 +243,9 @@ impl<'a> Pump<'a> {
             return Err(if gone { Failure::Changed } else { Failure::Status(status) });
         }
         let Extent { span, length } = reply.extent().ok_or(Failure::Status(reply.status))?;
-        let version = match reply.feed.peer {
-            Some(_) => reply.version,
-            None => Some(Version::of(status, &reply.headers, &object.variant)),
+        let version = match reply.feed.is_from_peer() {
+            true => reply.version,
+            false => Some(Version::of(status, &reply.headers, &object.variant)),
         };
         let proven = version == Some(object.version);
         let comparable = version.is_some() && same_validators(&object.headers, &reply.headers);

@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 
-use super::{End, Follow, Head, registry};
+use super::progress::{End, Head};
+use super::request::CacheRequest;
+use super::start::Fills;
+use super::transfer::Follow;
 use crate::caching::range::{END, SLICE, slice_start, whole_slices};
-use crate::edge::Edge;
-use crate::edge::content::Chunks;
-use crate::edge::failure::Failure;
-use crate::edge::object::{Object, Shelf};
-use crate::edge::outcome::Source;
-use crate::edge::want::Want;
+use crate::edge::object::{Cache, Object, Shelf};
+use crate::edge::store::Tier;
+use crate::edge::upstream::{Failure, Kind};
 
 /// A new fill stops short of a stored slice, if there is one among this many.
 const LOOK_AHEAD_SLICES: u64 = 256;
@@ -20,8 +20,8 @@ const LOOK_AHEAD_SLICES: u64 = 256;
 const MAX_FRUITLESS_FILLS: usize = 4;
 
 pub struct Reader {
-    edge: Arc<Edge>,
-    want: Arc<Want>,
+    fills: Fills,
+    request: Arc<CacheRequest>,
     object: Arc<Object>,
     shelf: Shelf,
     /// What is left to read.
@@ -30,9 +30,16 @@ pub struct Reader {
     primed: Option<Bytes>,
 }
 
+/// Where some bytes came from.
+#[derive(Clone, Copy)]
+pub enum Supplier {
+    Store(Tier),
+    Upstream(Kind),
+}
+
 /// What a fill has for a reader.
 enum Offer {
-    Bytes(Bytes, Source),
+    Bytes(Bytes, Supplier),
     Wait,
     /// The body has no more.
     Finished,
@@ -42,33 +49,38 @@ enum Offer {
 }
 
 impl Reader {
-    /// Whether all that `want` needs of `object` is stored, coming with `follow`, or can be fetched.
-    pub fn can_read(edge: &Edge, want: &Want, object: &Object, follow: Option<&Follow>) -> bool {
+    /// Whether all that `request` needs of `object` is stored, coming with `follow`, or can be fetched.
+    pub fn can_read(
+        cache: &Cache,
+        request: &CacheRequest,
+        object: &Object,
+        follow: Option<&Follow>,
+    ) -> bool {
         let Some(shelf) = object.shelf().filter(|_| !object.is_resumable()) else { return true };
-        let span = want.span(object);
+        let span = request.span(object);
         let coming = follow.map_or(0..0, |follow| follow.progress.borrow().promised());
         let stored = |part: Range<u64>| {
             let mut slices = whole_slices(&part).step_by(SLICE as usize);
-            part.is_empty() || slices.all(|offset| edge.cache.has_slice(want.id, shelf, offset))
+            part.is_empty() || slices.all(|offset| cache.has_slice(request.id, shelf, offset))
         };
         stored(span.start..span.end.min(coming.start))
             && stored(span.start.max(coming.end)..span.end)
     }
 
     pub fn new(
-        edge: &Arc<Edge>,
-        want: &Arc<Want>,
+        fills: &Fills,
+        request: &Arc<CacheRequest>,
         object: &Arc<Object>,
         shelf: Shelf,
         span: Range<u64>,
         follow: Option<Follow>,
     ) -> Self {
-        let (edge, want, object) = (edge.clone(), want.clone(), object.clone());
-        Self { edge, want, object, shelf, span, follow, primed: None }
+        let (fills, request, object) = (fills.clone(), request.clone(), object.clone());
+        Self { fills, request, object, shelf, span, follow, primed: None }
     }
 
     /// Gets the first bytes in hand, and says where from, unless they come with the head's own fill.
-    pub async fn prime(&mut self) -> Result<Option<Source>, Failure> {
+    pub async fn prime(&mut self) -> Result<Option<Supplier>, Failure> {
         if let Some(follow) = &self.follow {
             let (progress, start) = (follow.progress.borrow(), self.span.start);
             if progress.promised().contains(&start) && progress.is_near(start) {
@@ -78,21 +90,29 @@ impl Reader {
         if self.object.is_resumable() {
             self.follow = None;
         }
-        let first = self.next().await?;
-        Ok(first.map(|(bytes, source)| {
+        let first = self.read().await?;
+        Ok(first.map(|(bytes, supplier)| {
             self.primed = Some(bytes);
-            source
+            supplier
         }))
     }
 
-    async fn next(&mut self) -> Result<Option<(Bytes, Source)>, Failure> {
+    /// `None` at the end.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+        match self.primed.take() {
+            Some(bytes) => Ok(Some(bytes)),
+            None => Ok(self.read().await?.map(|(bytes, _)| bytes)),
+        }
+    }
+
+    async fn read(&mut self) -> Result<Option<(Bytes, Supplier)>, Failure> {
         let mut fruitless = 0;
-        let (mut bytes, source) = loop {
+        let (mut bytes, supplier) = loop {
             if self.span.is_empty() {
                 return Ok(None);
             }
             match self.offer() {
-                Offer::Bytes(bytes, source) => break (bytes, source),
+                Offer::Bytes(bytes, supplier) => break (bytes, supplier),
                 Offer::Finished => return Ok(None),
                 Offer::Broken(failure) => return Err(failure),
                 Offer::Wait => self.changed().await,
@@ -110,7 +130,7 @@ impl Reader {
         };
         bytes.truncate((self.span.end - self.span.start).min(bytes.len() as u64) as usize);
         self.span.start += bytes.len() as u64;
-        Ok(Some((bytes, source)))
+        Ok(Some((bytes, supplier)))
     }
 
     fn offer(&mut self) -> Offer {
@@ -122,7 +142,9 @@ impl Reader {
         if progress.reaches(offset) {
             fill.demand(offset);
             return match (progress.window.read(offset), &progress.head) {
-                (Some(bytes), Some(Head::Shared { source, .. })) => Offer::Bytes(bytes, *source),
+                (Some(bytes), Some(Head::Shared { from, .. })) => {
+                    Offer::Bytes(bytes, Supplier::Upstream(*from))
+                }
                 _ => Offer::Wait,
             };
         }
@@ -146,37 +168,30 @@ impl Reader {
         }
     }
 
-    async fn stored(&self) -> Option<(Bytes, Source)> {
+    async fn stored(&self) -> Option<(Bytes, Supplier)> {
         let offset = self.span.start;
-        let (mut slice, tier) = self.edge.cache.slice(self.want.id, self.shelf, offset).await?;
+        let (mut slice, tier) =
+            self.fills.0.cache.slice(self.request.id, self.shelf, offset).await?;
         let within = (offset % SLICE) as usize;
         (within < slice.len()).then(|| {
             slice.advance(within);
-            (slice, tier.into())
+            (slice, Supplier::Store(tier))
         })
     }
 
     async fn resume(&self) -> Result<Follow, Failure> {
-        let Self { edge, want, object, shelf, span, .. } = self;
+        let Self { fills, request, object, shelf, span, .. } = self;
         let Some(length) = object.length.filter(|_| object.is_resumable()) else {
             // The index listed a slice that the disk could not give. The next request starts afresh.
-            edge.cache.discard(want.id, object).await;
+            fills.0.cache.discard(request.id, object).await;
             return Err(Failure::Gap);
         };
         let (start, end) = (slice_start(span.start), whole_slices(span).end.min(length));
         let later = (1..LOOK_AHEAD_SLICES).map(|slices| start + slices * SLICE);
         let mut later = later.take_while(|&offset| offset < end);
-        let end =
-            later.find(|&offset| edge.cache.has_slice(want.id, *shelf, offset)).unwrap_or(end);
-        registry::resume(edge, want, object, start..end).ok_or(Failure::Gap)
-    }
-}
-
-impl Chunks for Reader {
-    async fn chunk(&mut self) -> Result<Option<Bytes>, Failure> {
-        match self.primed.take() {
-            Some(bytes) => Ok(Some(bytes)),
-            None => Ok(self.next().await?.map(|(bytes, _)| bytes)),
-        }
+        let end = later
+            .find(|&offset| fills.0.cache.has_slice(request.id, *shelf, offset))
+            .unwrap_or(end);
+        fills.resume(request, object, start..end).ok_or(Failure::Gap)
     }
 }

@@ -25,8 +25,16 @@ pub struct Cache(Store<Entry>);
 pub struct Lookup {
     /// The copy for this request, however old.
     pub found: Option<(Arc<Object>, Tier)>,
-    /// What the object varies by, if any variant is stored.
-    pub vary: Option<Vary>,
+    /// Another variant, which shows what the object varies by.
+    pub other: Option<Arc<Object>>,
+}
+
+/// How far a lookup goes.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reach {
+    /// It never waits.
+    Memory,
+    Disk,
 }
 
 impl Cache {
@@ -34,32 +42,17 @@ impl Cache {
         Self(store)
     }
 
-    /// The head that answers `request`, if memory has it.
-    pub fn in_memory(&self, id: KeyId, request: &HeaderMap) -> Option<Arc<Entry>> {
-        let first = self.0.in_memory(&key(id, Part::Head))?;
-        let Entry::Head { object, family } = &*first else { return None };
-        if object.answers(request) {
-            return Some(first);
-        }
-        let other =
-            self.0.in_memory(&variant_key(id, *family, &object.terms.vary.variant(request)))?;
-        other.object()?.answers(request).then_some(other)
-    }
-
-    pub async fn lookup(&self, id: KeyId, path: &str, request: &HeaderMap) -> Lookup {
-        let Some((first, family, tier)) = self.head(key(id, Part::Head)).await else {
+    pub async fn lookup(&self, id: KeyId, path: &str, request: &HeaderMap, reach: Reach) -> Lookup {
+        let Some((first, family, tier)) = self.head_within(key(id, Part::Head), reach).await else {
             return Lookup::default();
         };
-        let vary = first.terms.vary.clone();
-        let found = match first.answers(request) {
-            true => Some((first, tier)),
-            false => {
-                let place = variant_key(id, family, &vary.variant(request));
-                self.head(place).await.map(|(other, _, tier)| (other, tier))
-            }
-        };
-        let found = found.filter(|(it, _)| *it.key == *path && it.answers(request));
-        Lookup { found, vary: Some(vary) }
+        let is_right = |it: &Object| *it.key == *path && it.answers(request);
+        if is_right(&first) {
+            return Lookup { found: Some((first, tier)), other: None };
+        }
+        let place = variant_key(id, family, &first.terms.vary.variant(request));
+        let found = self.head_within(place, reach).await.filter(|(it, ..)| is_right(it));
+        Lookup { found: found.map(|(it, _, tier)| (it, tier)), other: Some(first) }
     }
 
     /// Stores a head, unless by the time that the disk has room it is no longer `wanted`.
@@ -136,7 +129,14 @@ impl Cache {
     }
 
     async fn head(&self, key: Key) -> Option<(Arc<Object>, u64, Tier)> {
-        let (entry, tier) = self.0.get(&key).await?;
+        self.head_within(key, Reach::Disk).await
+    }
+
+    async fn head_within(&self, key: Key, reach: Reach) -> Option<(Arc<Object>, u64, Tier)> {
+        let (entry, tier) = match reach {
+            Reach::Memory => (self.0.in_memory(&key)?, Tier::Memory),
+            Reach::Disk => self.0.get(&key).await?,
+        };
         match &*entry {
             Entry::Head { object, family } => Some((object.clone(), *family, tier)),
             Entry::Slice(_) => None,

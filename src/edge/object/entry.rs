@@ -6,7 +6,8 @@ use std::time::Duration;
 use bytes::{Buf, BufMut, Bytes};
 use http::{HeaderName, HeaderValue, StatusCode};
 
-use super::{Object, Place, Shelf, Version, compact};
+use super::response::{Object, Place, Shelf, compact};
+use super::version::Version;
 use crate::caching::freshness::Freshness;
 use crate::caching::range::SLICE;
 use crate::caching::storable::Terms;

@@ -85,16 +85,9 @@ impl Follower {
         replica.log().verdict(service, key, tags, stamp)
     }
 
-    /// Whether a stored copy may be served: [`Self::verdict`], and also whether this edge may have
-    /// missed a purge. It waits only in the first second after a start or a freeze.
-    pub async fn check(
-        &self,
-        service: &str,
-        key: &str,
-        tags: impl IntoIterator<Item: AsRef<str>>,
-        stamp: Stamp,
-        lease: Option<Duration>,
-    ) -> Verdict {
+    /// The best that a copy can be, given that this edge may have missed a purge. It waits only in
+    /// the first second after a start or a freeze.
+    pub async fn at_best(&self, stamp: Stamp, lease: Option<Duration>) -> Verdict {
         let at = if stamp.run == self.run { stamp.millis() } else { 0 };
         let copy = Validated { at, by_origin: stamp.is_from_origin() };
         let standing =
@@ -104,8 +97,7 @@ impl Follower {
             // Boxed so that the future of every hit stays small.
             found = Box::pin(self.settle(standing)).await;
         }
-        let at_best = if found == Standing::Trusted { Verdict::Intact } else { Verdict::Doubted };
-        self.verdict(service, key, tags, stamp).max(at_best)
+        if found == Standing::Trusted { Verdict::Intact } else { Verdict::Doubted }
     }
 
     /// None when the lease has run out: a peer's copy could then not be served.

@@ -9,7 +9,7 @@ mod server;
 mod socket;
 mod watchdog;
 
-pub use body::{RequestBody, ResponseBody};
+pub use body::{BoxError, RequestBody, ResponseBody};
 pub use handler::{Handler, Interim, Interims, Peer, routes};
 pub(super) use metrics::Metrics;
 pub(super) use server::Server;

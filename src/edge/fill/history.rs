@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::want::Want;
+use super::request::CacheRequest;
 use crate::caching::eviction::{Cache, Policy};
 use crate::placement::KeyId;
 
@@ -11,14 +11,14 @@ const SHARDS: usize = 8;
 /// After this, one request finds out afresh whether the key's responses can be shared.
 const UNSHARED_FOR: Duration = Duration::from_secs(120);
 
-pub struct Hints {
-    hints: Cache<KeyId, Hint>,
-    /// Apart, so that a storm of unique URLs pushes out no hint.
+pub struct History {
+    lessons: Cache<KeyId, Lesson>,
+    /// Apart, so that a storm of unique URLs pushes out no lesson.
     relayed: Cache<KeyId, u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Hint {
+enum Lesson {
     /// The last response served one request only, so none should wait for another's. That says
     /// nothing of anonymous requests if it was `authorized`.
     Unshared { since: Instant, authorized: bool },
@@ -26,42 +26,43 @@ enum Hint {
     Changed,
 }
 
-impl Hints {
+impl History {
     pub fn new() -> Self {
         Self {
-            hints: Cache::shared(Policy::Sieve, KEYS, SHARDS, |_| {}),
+            lessons: Cache::shared(Policy::Sieve, KEYS, SHARDS, |_| {}),
             relayed: Cache::shared(Policy::Fifo, KEYS, SHARDS, |_| {}),
         }
     }
 
-    /// Whether the response to `want` is likely to serve no other request.
-    pub fn is_unshared(&self, want: &Want) -> bool {
-        matches!(self.hints.get(&want.id), Some(Hint::Unshared { since, authorized })
-            if since.elapsed() < UNSHARED_FOR && (!authorized || want.is_authorized()))
+    /// Whether the response to `request` is likely to serve no other request.
+    pub fn is_unshared(&self, request: &CacheRequest) -> bool {
+        matches!(self.lessons.get(&request.id), Some(Lesson::Unshared { since, authorized })
+            if since.elapsed() < UNSHARED_FOR && (!authorized || request.is_authorized()))
     }
 
     pub fn has_changed(&self, key: KeyId) -> bool {
-        self.hints.get(&key) == Some(Hint::Changed)
+        self.lessons.get(&key) == Some(Lesson::Changed)
     }
 
-    /// Remembers whether the origin's response to `want` could serve other requests too.
-    pub fn note_sharing(&self, want: &Want, shared: bool) {
+    /// Remembers whether the origin's response to `request` could serve other requests too.
+    pub fn note_sharing(&self, request: &CacheRequest, shared: bool) {
         if !shared {
-            let hint = Hint::Unshared { since: Instant::now(), authorized: want.is_authorized() };
-            self.hints.insert(want.id, hint, 1);
-        } else if self.is_unshared(want) {
-            self.hints.remove(&want.id);
+            let lesson =
+                Lesson::Unshared { since: Instant::now(), authorized: request.is_authorized() };
+            self.lessons.insert(request.id, lesson, 1);
+        } else if self.is_unshared(request) {
+            self.lessons.remove(&request.id);
         }
     }
 
     pub fn note_changed(&self, key: KeyId) {
-        self.hints.insert(key, Hint::Changed, 1);
+        self.lessons.insert(key, Lesson::Changed, 1);
     }
 
     /// The edge has a copy of its own again.
     pub fn note_stored(&self, key: KeyId) {
         if self.has_changed(key) {
-            self.hints.remove(&key);
+            self.lessons.remove(&key);
         }
     }
 

@@ -8,10 +8,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Uri};
 
-use super::Level;
+use super::failure::Failure;
+use super::tree::Level;
 use crate::caching::headers::{remove_hop_by_hop, remove_where, whole_number};
 use crate::caching::time::millis;
-use crate::edge::failure::Failure;
 use crate::edge::object::Version;
 use crate::fleet::purge::SEEN_HEADER;
 

@@ -1,6 +1,5 @@
 //! The body of an upstream's response, with a bound on every wait.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -9,23 +8,19 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tokio::time::{Instant, timeout};
 
-use super::Upstream;
+use super::failure::Failure;
+use super::link::Link;
+use super::metrics::{Counts, Kind};
 use crate::caching::range::SLICE;
-use crate::config::Service;
-use crate::edge::Edge;
-use crate::edge::content::Chunks;
-use crate::edge::failure::Failure;
-use crate::edge::peers::Link;
 
 /// A holder has nothing to wait for, so one that takes this many peer timeouts for a slice is slow.
 const TIMEOUTS_PER_SLICE: u32 = 5;
 
 pub struct Feed {
-    edge: Arc<Edge>,
     body: Incoming,
-    pub upstream: Upstream,
+    counts: Counts,
     /// `None` for the origin.
-    pub peer: Option<Link>,
+    pub(super) peer: Option<Link>,
     /// The longest silence of an upstream that is alive.
     silence: Duration,
     /// The time waited, and the bytes received, since the last slice's worth.
@@ -33,18 +28,21 @@ pub struct Feed {
 }
 
 impl Feed {
-    pub fn from_origin(edge: &Arc<Edge>, service: &Service, body: Incoming) -> Self {
-        Self::new(edge, body, Upstream::Origin, None, service.cache.origin_timeout)
-    }
-
     pub(super) fn new(
-        edge: &Arc<Edge>,
         body: Incoming,
-        upstream: Upstream,
+        counts: Counts,
         peer: Option<Link>,
         silence: Duration,
     ) -> Self {
-        Self { edge: edge.clone(), body, upstream, peer, silence, pace: (Duration::ZERO, 0) }
+        Self { body, counts, peer, silence, pace: (Duration::ZERO, 0) }
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.counts.kind
+    }
+
+    pub fn is_from_peer(&self) -> bool {
+        self.peer.is_some()
     }
 
     /// The bytes still to come, if the head said.
@@ -52,12 +50,25 @@ impl Feed {
         self.body.size_hint().exact()
     }
 
-    async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+    /// `None` at the end.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+        let chunk = self.receive().await;
+        match &chunk {
+            Ok(chunk) => self.counts.bytes.inc_by(chunk.as_ref().map_or(0, Bytes::len) as u64),
+            Err(failure) => {
+                self.counts.failed.inc();
+                tracing::debug!("a transfer from the {} broke: {failure}", self.kind().name());
+            }
+        }
+        chunk
+    }
+
+    async fn receive(&mut self) -> Result<Option<Bytes>, Failure> {
         loop {
             let started = Instant::now();
             let frame = timeout(self.silence, self.body.frame());
             let frame = match &self.peer {
-                Some(peer) => self.edge.peers.while_alive(peer, frame).await?,
+                Some(peer) => peer.while_alive(frame).await?,
                 None => frame.await,
             };
             let Some(frame) = frame.map_err(|_| Failure::TimedOut)? else { return Ok(None) };
@@ -67,26 +78,10 @@ impl Feed {
             if self.pace.1 >= SLICE {
                 self.pace = (Duration::ZERO, 0);
             }
-            if self.upstream == Upstream::Holder && self.pace.0 > self.silence * TIMEOUTS_PER_SLICE
-            {
+            if self.kind() == Kind::Holder && self.pace.0 > self.silence * TIMEOUTS_PER_SLICE {
                 return Err(Failure::TimedOut);
             }
             return Ok(Some(data));
         }
-    }
-}
-
-impl Chunks for Feed {
-    async fn chunk(&mut self) -> Result<Option<Bytes>, Failure> {
-        let chunk = self.next().await;
-        let counts = self.edge.metrics.of_upstream(self.upstream);
-        match &chunk {
-            Ok(chunk) => counts.bytes.inc_by(chunk.as_ref().map_or(0, Bytes::len) as u64),
-            Err(failure) => {
-                counts.failed.inc();
-                tracing::debug!("a transfer from the {} broke: {failure}", self.upstream.name());
-            }
-        }
-        chunk
     }
 }

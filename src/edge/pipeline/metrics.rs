@@ -1,12 +1,11 @@
-//! The edge's counters, each looked up by its labels once.
+//! Clients' requests in counters, each looked up by its labels once.
 
 use std::sync::Arc;
 
 use prometheus::{
-    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Registry, Result,
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Registry, Result,
 };
 
-use super::fill::Upstream;
 use super::outcome::Source;
 use crate::node::metrics::{counters, register};
 
@@ -14,11 +13,8 @@ const SECONDS: [f64; 14] =
     [0.0001, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0, 30.0];
 
 pub struct Metrics {
-    pub fills: IntGauge,
     /// For requests that name no service.
     pub unknown: Arc<Tallies>,
-    pub to_peers: ToPeers,
-    upstreams: [Asked; Upstream::ALL.len()],
     response_seconds: [Histogram; Source::ALL.len()],
     requests: IntCounterVec,
     sent: IntCounterVec,
@@ -32,20 +28,6 @@ pub struct Tally {
     pub bytes: IntCounter,
 }
 
-/// What came of the requests to one kind of upstream.
-pub struct Asked {
-    pub answered: IntCounter,
-    pub refused: IntCounter,
-    pub failed: IntCounter,
-    pub bytes: IntCounter,
-}
-
-/// What came of other edges' requests.
-pub struct ToPeers {
-    pub answered: IntCounter,
-    pub refused: IntCounter,
-}
-
 impl Metrics {
     pub fn new(registry: &Registry) -> Result<Self> {
         let family = |name, help, labels: &[&str]| counters(registry, name, help, labels);
@@ -54,31 +36,13 @@ impl Metrics {
         let requests = family("waypost_cache_requests_total", help, &by_result)?;
         let help = "Body bytes sent to clients, by where the answer came from.";
         let sent = family("waypost_cache_sent_bytes_total", help, &by_result)?;
-        let help = "Requests to peers and origins. One that breaks off is answered, then failed.";
-        let asked = family("waypost_upstream_requests_total", help, &["upstream", "outcome"])?;
-        let help = "Body bytes received from peers and origins.";
-        let received = family("waypost_upstream_bytes_total", help, &["upstream"])?;
-        let help = "Other edges' requests for objects.";
-        let to_peers = family("waypost_peer_requests_total", help, &["outcome"])?;
 
         let help = "Time from a client's request to the head of its response.";
         let options = HistogramOpts::new("waypost_cache_response_seconds", help);
         let seconds = HistogramVec::new(options.buckets(SECONDS.into()), &["result"])?;
         let seconds = register(registry, seconds)?;
-        let fills = IntGauge::new("waypost_cache_fills", "Fills in progress.")?;
         Ok(Self {
-            fills: register(registry, fills)?,
             unknown: Tallies::new(&requests, &sent, ""),
-            to_peers: ToPeers {
-                answered: to_peers.with_label_values(&["answered"]),
-                refused: to_peers.with_label_values(&["refused"]),
-            },
-            upstreams: Upstream::ALL.map(Upstream::name).map(|upstream| Asked {
-                answered: asked.with_label_values(&[upstream, "answered"]),
-                refused: asked.with_label_values(&[upstream, "refused"]),
-                failed: asked.with_label_values(&[upstream, "failed"]),
-                bytes: received.with_label_values(&[upstream]),
-            }),
             response_seconds: Source::ALL.map(|source| seconds.with_label_values(&[source.name()])),
             requests,
             sent,
@@ -87,10 +51,6 @@ impl Metrics {
 
     pub fn of_service(&self, name: &str) -> Arc<Tallies> {
         Tallies::new(&self.requests, &self.sent, name)
-    }
-
-    pub fn of_upstream(&self, upstream: Upstream) -> &Asked {
-        &self.upstreams[upstream as usize]
     }
 
     pub fn response_seconds(&self, source: Source) -> &Histogram {

@@ -2,7 +2,8 @@
 
 use http::{HeaderName, HeaderValue};
 
-use super::store::Tier;
+use crate::edge::store::Tier;
+use crate::edge::upstream::Kind;
 
 pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
@@ -75,6 +76,12 @@ impl From<Tier> for Source {
             Tier::Memory => Self::Memory,
             Tier::Disk => Self::Disk,
         }
+    }
+}
+
+impl From<Kind> for Source {
+    fn from(kind: Kind) -> Self {
+        if kind == Kind::Origin { Self::Origin } else { Self::Peer }
     }
 }
 

@@ -1,0 +1,146 @@
+//! A request for an object, as the cache sees it.
+
+use std::net::IpAddr;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use http::HeaderMap;
+use http::header::{ACCEPT_ENCODING, AUTHORIZATION, CONTENT_LENGTH};
+
+use crate::caching::conditional::NARROWING;
+use crate::caching::directives::Directives;
+use crate::caching::headers::remove_where;
+use crate::caching::range::{ByteRange, END};
+use crate::caching::selection::Selection;
+use crate::caching::vary::Codings;
+use crate::config::Service;
+use crate::edge::object::{Object, Version};
+use crate::edge::upstream::{Backend, Level};
+use crate::placement::KeyId;
+
+pub struct CacheRequest {
+    pub backend: Arc<Backend>,
+    /// The path and query.
+    pub key: Box<str>,
+    pub id: KeyId,
+    pub requester: Requester,
+    /// The fields as they came.
+    pub received: HeaderMap,
+    /// Made on demand, because most hits do without.
+    shared: OnceLock<HeaderMap>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Requester {
+    Client {
+        address: IpAddr,
+        is_head: bool,
+    },
+    Prefetch,
+    /// Another edge, which may hold a stale copy of the version `has`.
+    Peer {
+        level: Level,
+        has: Option<Version>,
+    },
+}
+
+impl CacheRequest {
+    pub fn new(
+        backend: Arc<Backend>,
+        key: Box<str>,
+        id: KeyId,
+        requester: Requester,
+        received: HeaderMap,
+    ) -> Self {
+        Self { backend, key, id, requester, received, shared: OnceLock::new() }
+    }
+
+    pub fn service(&self) -> &Service {
+        self.backend.service()
+    }
+
+    /// The fields that the origin is sent when the cache has no part in the request.
+    pub fn outbound(&self) -> HeaderMap {
+        let mut headers = self.received.clone();
+        match self.requester {
+            Requester::Client { address, .. } => {
+                self.backend.make_outbound(&mut headers, Some(address));
+            }
+            Requester::Prefetch => self.backend.make_outbound(&mut headers, None),
+            // The first edge has seen to it.
+            Requester::Peer { .. } => {}
+        }
+        headers
+    }
+
+    /// The fields that a fill sends: no conditions and no range, so that its result suits everyone.
+    pub fn shared(&self) -> &HeaderMap {
+        self.shared.get_or_init(|| {
+            let mut headers = self.outbound();
+            remove_where(&mut headers, |name| name == CONTENT_LENGTH || NARROWING.contains(name));
+            headers.insert(ACCEPT_ENCODING, Codings::accepted(&headers).to_field());
+            headers
+        })
+    }
+
+    pub fn directives(&self) -> Directives {
+        Directives::of_request(&self.received)
+    }
+
+    /// Whether it has conditions or a range.
+    pub fn is_narrowed(&self) -> bool {
+        NARROWING.iter().any(|name| self.received.contains_key(name))
+    }
+
+    pub fn is_authorized(&self) -> bool {
+        self.received.contains_key(AUTHORIZATION)
+    }
+
+    pub fn is_head(&self) -> bool {
+        matches!(self.requester, Requester::Client { is_head: true, .. })
+    }
+
+    pub fn is_from_client(&self) -> bool {
+        matches!(self.requester, Requester::Client { .. })
+    }
+
+    pub fn is_from_peer(&self) -> bool {
+        matches!(self.requester, Requester::Peer { .. })
+    }
+
+    /// The level of a fill that this request starts.
+    pub fn level(&self) -> Level {
+        self.backend.level(self.id)
+    }
+
+    /// Whether it may wait for a fill at `level`.
+    pub fn may_wait_for(&self, level: Level) -> bool {
+        match self.requester {
+            Requester::Peer { level: own, .. } => level < own,
+            _ => !self.directives().only_if_cached,
+        }
+    }
+
+    pub fn may_start_fill(&self) -> bool {
+        self.may_wait_for(self.level())
+    }
+
+    /// The whole slices to fetch first, given the length that the object last had.
+    pub fn slices(&self, length: Option<u64>) -> Range<u64> {
+        ByteRange::of_request(&self.received).map_or(0..END, |range| range.slices(length))
+    }
+
+    pub fn select(&self, object: &Object) -> Selection {
+        match self.requester {
+            Requester::Peer { has: Some(version), .. } if version == object.version => {
+                Selection::NotModified
+            }
+            _ => object.select(&self.received),
+        }
+    }
+
+    /// The bytes of `object` that the response holds.
+    pub fn span(&self, object: &Object) -> Range<u64> {
+        if self.is_head() { 0..0 } else { self.select(object).span(object.length) }
+    }
+}

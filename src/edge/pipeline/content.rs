@@ -1,0 +1,93 @@
+//! The body of a response, on its way to a client or a peer.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use http_body::{Body, Frame, SizeHint};
+
+use crate::edge::fill::{Excerpt, Reader};
+use crate::edge::upstream::{Failure, Feed};
+
+type Chunk = Result<Option<Bytes>, Failure>;
+
+pub enum Content {
+    /// Shares the stored bytes.
+    Whole(Bytes),
+    /// Between two chunks.
+    Stream(Box<Stream>),
+    Reading(BoxFuture<'static, (Box<Stream>, Chunk)>),
+}
+
+/// Gives a body piece by piece. An error breaks the transfer, so that nobody takes a part for the
+/// whole.
+pub enum Stream {
+    Slices(Reader),
+    Feed(Feed),
+    Excerpt(Excerpt),
+}
+
+impl Stream {
+    async fn next(mut self: Box<Self>) -> (Box<Self>, Chunk) {
+        let chunk = match &mut *self {
+            Self::Slices(reader) => reader.next().await,
+            Self::Feed(feed) => feed.next().await,
+            Self::Excerpt(excerpt) => excerpt.next().await,
+        };
+        if chunk.is_err() {
+            // hyper discards what it has buffered when a body fails, which may be the head too.
+            tokio::task::yield_now().await;
+        }
+        (self, chunk)
+    }
+}
+
+impl From<Stream> for Content {
+    fn from(stream: Stream) -> Self {
+        Self::Stream(Box::new(stream))
+    }
+}
+
+impl Default for Content {
+    fn default() -> Self {
+        Self::Whole(Bytes::new())
+    }
+}
+
+impl Body for Content {
+    type Data = Bytes;
+    type Error = Failure;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        let chunk = loop {
+            if let Self::Reading(next) = &mut *self {
+                let (stream, chunk) = ready!(next.poll_unpin(cx));
+                *self =
+                    if let Ok(Some(_)) = chunk { Self::Stream(stream) } else { Self::default() };
+                break chunk;
+            }
+            *self = match std::mem::take(&mut *self) {
+                Self::Whole(bytes) => break Ok(Some(bytes).filter(|bytes| !bytes.is_empty())),
+                Self::Stream(stream) => Self::Reading(stream.next().boxed()),
+                reading => reading,
+            };
+        };
+        Poll::Ready(chunk.map(|chunk| chunk.map(Frame::data)).transpose())
+    }
+
+    fn is_end_stream(&self) -> bool {
+        matches!(self, Self::Whole(bytes) if bytes.is_empty())
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            _ => SizeHint::new(),
+        }
+    }
+}

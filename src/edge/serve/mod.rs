@@ -1,0 +1,11 @@
+//! The ways in. Each turns its protocol into a call on the pipeline, and knows nothing of caching.
+
+mod clients;
+mod peers;
+mod prefetch;
+mod report;
+
+pub use clients::Clients;
+pub use peers::Peers;
+pub use prefetch::routes as prefetch_routes;
+pub use report::Reporter;

@@ -1,0 +1,93 @@
+//! All that stands behind one service, under one config.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use anyhow::Context;
+use http::header::{COOKIE, EXPECT, VIA};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::metrics::Metrics;
+use super::origin::Origin;
+use super::tree::{Level, Tree};
+use super::wire;
+use crate::caching::headers::{
+    CDN_LOOP, has_looped, remove_hop_by_hop, remove_overrides, remove_where,
+};
+use crate::config::{Config, EdgeId, Service, ServiceId};
+use crate::fleet::tls::verifying_client;
+use crate::placement::KeyId;
+
+const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+
+pub struct Backend {
+    pub config: Arc<Config>,
+    pub id: ServiceId,
+    pub origin: Arc<Origin>,
+    pub(super) tree: Arc<Tree>,
+    via: HeaderValue,
+    /// This CDN's name in `CDN-Loop`.
+    cdn_id: HeaderValue,
+}
+
+impl Backend {
+    /// One for each service. It reads CA files. Connections carry over from `old` where they can.
+    pub fn all(
+        config: &Arc<Config>,
+        own: EdgeId,
+        metrics: &Metrics,
+        old: &[Arc<Self>],
+    ) -> anyhow::Result<Vec<Arc<Self>>> {
+        let zone = if config.zone.is_empty() { "waypost" } else { config.zone.as_str() };
+        let via = HeaderValue::try_from(format!("1.1 {zone}"))?;
+        let (tree, system) = (Arc::new(Tree::new(config, own)?), verifying_client(None)?);
+        let old: HashMap<_, _> = old.iter().map(|it| (&it.service().name, &it.origin)).collect();
+        let backend = |id: ServiceId| {
+            let service = &config[id];
+            let new = |tls| Arc::new(Origin::new(service, via.clone(), tls, metrics));
+            let origin = match (&service.cache.origin_ca, old.get(&service.name)) {
+                (None, Some(&old)) if old.suits(service, &via) => old.clone(),
+                (None, _) => new(system.clone()),
+                (Some(file), _) => new(verifying_client(Some(file))
+                    .with_context(|| format!("`origin_ca` of the service `{}`", service.name))?),
+            };
+            let (config, tree, via) = (config.clone(), tree.clone(), via.clone());
+            Ok(Arc::new(Self { config, id, origin, tree, via, cdn_id: zone.parse()? }))
+        };
+        config.service_ids().map(backend).collect()
+    }
+
+    pub fn service(&self) -> &Service {
+        &self.config[self.id]
+    }
+
+    /// The level of this edge's fills for `key`.
+    pub fn level(&self, key: KeyId) -> Level {
+        self.tree.level(key, self.service().shield)
+    }
+
+    /// Whether a client's request has been through this CDN before.
+    pub fn has_seen(&self, request: &HeaderMap) -> bool {
+        has_looped(request, self.cdn_id.as_bytes())
+    }
+
+    /// Turns a client's fields into those that the origin is sent.
+    pub fn make_outbound(&self, headers: &mut HeaderMap, client: Option<IpAddr>) {
+        remove_hop_by_hop(headers);
+        remove_overrides(headers);
+        remove_where(headers, |name| name == EXPECT || wire::is_internal(name));
+        // HTTP/2 lets a client split its cookies over several lines, and HTTP/1.1 does not.
+        if headers.get_all(COOKIE).iter().nth(1).is_some() {
+            let lines: Vec<_> = headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
+            if let Ok(joined) = HeaderValue::try_from(lines.join(&b"; "[..])) {
+                headers.insert(COOKIE, joined);
+            }
+        }
+        if let Some(Ok(client)) = client.map(|address| address.to_string().try_into()) {
+            headers.insert(X_FORWARDED_FOR, client);
+        }
+        headers.append(VIA, self.via.clone());
+        headers.append(CDN_LOOP, self.cdn_id.clone());
+    }
+}

@@ -1,0 +1,61 @@
+//! The kinds of upstream, and what came of the requests to each.
+
+use prometheus::{IntCounter, Registry, Result};
+
+use crate::node::metrics::counters;
+
+/// In the order in which they are asked.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Parent,
+    /// An edge that a directory says has the object. It answers from its store alone.
+    Holder,
+    /// The key's home in the service's shield region.
+    Shield,
+    Origin,
+}
+
+#[derive(Clone)]
+pub struct Metrics {
+    by_kind: [Counts; Kind::ALL.len()],
+}
+
+#[derive(Clone)]
+pub struct Counts {
+    pub kind: Kind,
+    pub answered: IntCounter,
+    pub refused: IntCounter,
+    pub failed: IntCounter,
+    pub bytes: IntCounter,
+}
+
+impl Kind {
+    pub const ALL: [Self; 4] = [Self::Parent, Self::Holder, Self::Shield, Self::Origin];
+
+    pub fn name(self) -> &'static str {
+        ["parent", "holder", "shield", "origin"][self as usize]
+    }
+}
+
+impl Metrics {
+    pub fn new(registry: &Registry) -> Result<Self> {
+        let family = |name, help, labels: &[&str]| counters(registry, name, help, labels);
+        let help = "Requests to peers and origins. One that breaks off is answered, then failed.";
+        let asked = family("waypost_upstream_requests_total", help, &["upstream", "outcome"])?;
+        let help = "Body bytes received from peers and origins.";
+        let received = family("waypost_upstream_bytes_total", help, &["upstream"])?;
+        Ok(Self {
+            by_kind: Kind::ALL.map(|kind| Counts {
+                kind,
+                answered: asked.with_label_values(&[kind.name(), "answered"]),
+                refused: asked.with_label_values(&[kind.name(), "refused"]),
+                failed: asked.with_label_values(&[kind.name(), "failed"]),
+                bytes: received.with_label_values(&[kind.name()]),
+            }),
+        })
+    }
+
+    pub(super) fn of(&self, kind: Kind) -> &Counts {
+        &self.by_kind[kind as usize]
+    }
+}

@@ -1,0 +1,26 @@
+//! Where bytes come from: the origin and other edges, behind one interface.
+//!
+//! A [`Route`] asks each in turn. Nothing here knows who is waiting.
+
+mod backend;
+mod failure;
+mod feed;
+mod interface;
+mod link;
+mod metrics;
+mod origin;
+mod peer;
+mod reply;
+mod route;
+mod tree;
+pub mod wire;
+
+pub use backend::Backend;
+pub use failure::Failure;
+pub use feed::Feed;
+pub use interface::Fetch;
+pub use metrics::{Kind, Metrics};
+pub use origin::{Outbound, Upload};
+pub use reply::{Extent, Reply};
+pub use route::{Route, Upstreams};
+pub use tree::Level;

@@ -3,13 +3,12 @@
 use std::time::Duration;
 
 use http::header::{
-    CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LOCATION, DATE, ETAG, EXPIRES, IF_MATCH,
-    IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, LAST_MODIFIED, RANGE,
-    SET_COOKIE, VARY, VIA,
+    CONTENT_ENCODING, DATE, ETAG, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE,
+    IF_UNMODIFIED_SINCE, LAST_MODIFIED, RANGE,
 };
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::headers::members;
+use super::headers::{is_checksum, members, remove_where};
 use super::time::Time;
 
 /// The fields by which a request asks for less than the whole response.
@@ -88,21 +87,35 @@ pub fn same_validators(a: &HeaderMap, b: &HeaderMap) -> bool {
     [validator, CONTENT_ENCODING].iter().all(|name| a.get(name) == b.get(name))
 }
 
-/// The fields of a response that its 304 repeats.
-pub fn not_modified_fields(response: &HeaderMap) -> HeaderMap {
-    const KEPT: [HeaderName; 9] = [
-        CACHE_CONTROL,
-        CONTENT_LOCATION,
-        DATE,
-        ETAG,
-        EXPIRES,
-        LAST_MODIFIED,
-        SET_COOKIE,
-        VARY,
-        VIA,
-    ];
-    let kept = response.iter().filter(|(name, _)| KEPT.contains(name));
-    kept.map(|(name, value)| (name.clone(), value.clone())).collect()
+/// Leaves the fields that a 304 repeats: all but those that describe the body. A browser checks the
+/// CORS fields of the 304 itself.
+pub fn make_not_modified(response: &mut HeaderMap) {
+    remove_where(response, |name| {
+        is_checksum(name)
+            || matches!(
+                name.as_str(),
+                "accept-ranges"
+                    | "content-disposition"
+                    | "content-encoding"
+                    | "content-language"
+                    | "content-length"
+                    | "content-range"
+                    | "content-type"
+            )
+    });
+}
+
+/// Leaves the fields that a 412 or a 416 repeats: those without which a script could not read it.
+/// With the object's lifetime, a cache further on might keep it.
+pub fn make_refusal(response: &mut HeaderMap) {
+    remove_where(response, |name| {
+        let name = name.as_str();
+        !(name.starts_with("access-control-")
+            || matches!(
+                name,
+                "cross-origin-resource-policy" | "timing-allow-origin" | "vary" | "via"
+            ))
+    });
 }
 
 fn strongly_equal(a: &[u8], b: &[u8]) -> bool {

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use http::HeaderMap;
 use http::header::{AGE, DATE};
+use http::{HeaderMap, StatusCode};
 
 use super::directives::{Directives, delta_seconds};
 use super::headers::members;
@@ -19,7 +19,7 @@ pub struct Freshness {
     pub while_revalidating: Duration,
     /// The same, when the origin answers with a server error.
     pub if_error: Duration,
-    /// The same, when the origin does not answer.
+    /// The same, when the origin does not answer, or says that it is down.
     pub if_unreachable: Duration,
 }
 
@@ -37,6 +37,18 @@ pub enum Reuse {
 pub enum Trouble {
     ServerError,
     Unreachable,
+}
+
+impl Trouble {
+    /// `None` if the status says something of the object. A gateway's error means that whatever is
+    /// behind it is down; 520 to 530 are Cloudflare's.
+    pub fn of(status: StatusCode) -> Option<Self> {
+        match status.as_u16() {
+            408 | 429 | 502..=504 | 520..=530 => Some(Self::Unreachable),
+            500..=599 => Some(Self::ServerError),
+            _ => None,
+        }
+    }
 }
 
 impl Freshness {

@@ -74,7 +74,17 @@ pub fn remove_overrides(request: &mut HeaderMap) {
         ["x-forwarded-", "x-original-", "x-http-method"].iter().any(|it| name.starts_with(it))
             || matches!(
                 &*name,
-                "forwarded"
+                "cf-connecting-ip"
+                    | "cf-visitor"
+                    | "client-ip"
+                    | "cloudfront-forwarded-proto"
+                    | "fastly-ssl"
+                    | "forwarded"
+                    | "true-client-ip"
+                    | "x-arr-ssl"
+                    | "x-client-ip"
+                    | "x-script-name"
+                    | "script-name"
                     | "front-end-https"
                     | "host"
                     | "proxy"
@@ -88,6 +98,15 @@ pub fn remove_overrides(request: &mut HeaderMap) {
                     | "x-url-scheme"
             )
     });
+}
+
+/// Whether a field vouches for exactly the bytes of the message that it comes with. `Repr-Digest`,
+/// `Digest` and `X-Goog-Hash` describe the whole object, and are right on a part of it too.
+pub fn is_checksum(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "content-md5" | "content-digest" | "x-ms-content-crc64" | "x-amz-content-sha256"
+    ) || name.as_str().starts_with("x-amz-checksum-")
 }
 
 pub fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
@@ -110,7 +129,7 @@ pub fn freshened(stored: &HeaderMap, not_modified: &HeaderMap) -> HeaderMap {
     let is_replaced = |name: &HeaderName| {
         not_modified.contains_key(name)
             && ![CONTENT_LENGTH, CONTENT_ENCODING, CONTENT_RANGE, ETAG].contains(name)
-            && name != "content-md5"
+            && !is_checksum(name)
     };
     let kept = stored.iter().filter(|(name, _)| !is_replaced(name));
     let new = not_modified.iter().filter(|(name, _)| is_replaced(name));

@@ -6,6 +6,8 @@ pub mod eviction;
 pub mod freshness;
 pub mod headers;
 pub mod invalidation;
+pub mod links;
+pub mod personal;
 pub mod policy;
 pub mod range;
 pub mod selection;

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use http::header::{CONTENT_RANGE, RANGE};
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::headers::whole_number;
 
@@ -75,6 +75,15 @@ impl ContentRange {
         (span.end <= length && length <= i64::MAX as u64).then_some(Self { span, length })
     }
 
+    /// The length that a 416 gives.
+    pub fn length_of_refusal(response: &HeaderMap) -> Option<u64> {
+        number(response.get(CONTENT_RANGE)?.to_str().ok()?.strip_prefix("bytes */")?)
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.span == (0..self.length)
+    }
+
     /// An empty span gives the form that goes with a 416.
     pub fn to_field(&self) -> HeaderValue {
         let Self { span, length } = self;
@@ -83,6 +92,11 @@ impl ContentRange {
             false => format!("bytes {}-{}/{length}", span.start, span.end - 1),
         })
     }
+}
+
+/// Whether origins give this status for a range that they dislike, such as a long one.
+pub fn may_refuse_range(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 400 | 403 | 405 | 406 | 413 | 416 | 422 | 500 | 501)
 }
 
 /// The `Range` field that asks for `span`.

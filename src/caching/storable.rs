@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
-use http::header::{DATE, ETAG, EXPIRES, LAST_MODIFIED, SET_COOKIE};
+use http::header::{CACHE_CONTROL, DATE, ETAG, EXPIRES, LAST_MODIFIED, PRAGMA, SET_COOKIE};
 use http::{HeaderMap, StatusCode};
 
 use super::directives::Directives;
 use super::freshness::Freshness;
+use super::headers::members;
+use super::personal::{Credentials, has_type, is_asset};
 use super::policy::Policy;
 use super::time::Time;
 use super::vary::Vary;
@@ -18,11 +20,14 @@ const LONGEST_HEURISTIC: Duration = Duration::from_hours(24);
 pub struct Candidate<'a> {
     /// The path and query.
     pub key: &'a str,
-    /// The request had `Authorization`.
-    pub authorized: bool,
+    /// The fields of the request.
+    pub request: &'a HeaderMap,
     pub status: StatusCode,
     pub headers: &'a HeaderMap,
+    /// When its age was zero.
     pub born: Time,
+    /// When it came into the fleet. A lifetime that the operator gave counts from here.
+    pub arrived: Time,
 }
 
 /// The terms on which a response may be stored.
@@ -32,44 +37,93 @@ pub struct Terms {
     pub vary: Vary,
     /// The origin said outright that it may be shared, so it serves requests with credentials too.
     pub public: bool,
+    /// A page that only the operator made fresh. A visitor with a session may be due another.
+    for_guests: bool,
+}
+
+impl Terms {
+    pub fn new(
+        status: StatusCode,
+        headers: &HeaderMap,
+        freshness: Freshness,
+        vary: Vary,
+        public: bool,
+    ) -> Self {
+        let for_guests = freshness.is_reusable()
+            && !is_error(status)
+            && !is_asset(headers)
+            && may_be_personal(headers, &Directives::of_response(headers), freshness.born);
+        Self { freshness, vary, public, for_guests }
+    }
+
+    /// Whether the response may be shown to whoever sent `request`.
+    pub fn admits(&self, request: &HeaderMap) -> bool {
+        match self.for_guests {
+            true => Credentials::of(request) == Credentials::None,
+            false => self.public || !request.contains_key(http::header::AUTHORIZATION),
+        }
+    }
 }
 
 impl Candidate<'_> {
     /// `None` if the response belongs to the client that asked, or could never be used again.
     pub fn terms(&self, policy: &Policy) -> Option<Terms> {
-        let directives = Directives::of_response(self.headers);
+        let Self { request, status, headers, .. } = *self;
+        let (directives, credentials) =
+            (Directives::of_response(headers), Credentials::of(request));
         let public =
             directives.public || directives.must_revalidate || directives.s_maxage.is_some();
         let refused = match directives.must_understand {
-            true => self.status.canonical_reason().is_none(),
+            true => status.canonical_reason().is_none(),
             false => directives.no_store,
         };
         if refused
             || directives.private
-            || (self.authorized && !public)
-            || (self.headers.contains_key(SET_COOKIE) && !policy.store_set_cookie)
+            || (credentials == Credentials::Authorization && !public)
+            || (headers.contains_key(SET_COOKIE) && !policy.store_set_cookie)
             // These answer something in one request that the key does not hold.
-            || matches!(self.status.as_u16(), ..200 | 206 | 304 | 412 | 416 | 428 | 429 | 431 | 511)
+            || matches!(status.as_u16(), ..200 | 206 | 304 | 408 | 412 | 416 | 428 | 429 | 431 | 511)
+            // These never end, and a late client must not be told old news.
+            || has_type(headers, &["text/event-stream", "multipart/x-mixed-replace"])
         {
             return None;
         }
-        let vary = Vary::of_response(self.headers)?;
-        let freshness = self.freshness(&directives, policy)?;
-        let useful = freshness.is_reusable()
-            || !freshness.if_error.is_zero()
-            || self.headers.contains_key(ETAG)
-            || self.headers.contains_key(LAST_MODIFIED);
-        useful.then_some(Terms { freshness, vary, public })
+        let vary = Vary::of_response(headers)?.or_by_origin(request, headers);
+        let is_own = credentials != Credentials::None
+            && !is_error(status)
+            && may_be_personal(headers, &directives, self.born);
+        let freshness = self.freshness(&directives, policy, is_own)?;
+        let useful = match credentials {
+            _ if freshness.is_reusable() => true,
+            // Applications send one date, and even one tag, with every visitor's page.
+            Credentials::Session => is_asset(headers) && headers.contains_key(ETAG),
+            _ => {
+                !freshness.if_error.is_zero()
+                    || headers.contains_key(ETAG)
+                    || headers.contains_key(LAST_MODIFIED)
+            }
+        };
+        useful.then(|| Terms::new(status, headers, freshness, vary, public))
     }
 
-    fn freshness(&self, directives: &Directives, policy: &Policy) -> Option<Freshness> {
+    /// With `is_own`, nobody but the origin may give it a lifetime.
+    fn freshness(
+        &self,
+        directives: &Directives,
+        policy: &Policy,
+        is_own: bool,
+    ) -> Option<Freshness> {
         let overridden = policy
             .ttl_override(self.key)
-            .filter(|_| self.is_cacheable_by_default() && !self.is_error());
-        let lifetime = overridden
-            .or_else(|| self.stated_lifetime(directives))
-            .or_else(|| self.assumed_lifetime(directives, policy))?;
-        let strict = Freshness { born: self.born, ..Freshness::default() };
+            .filter(|_| !is_own && self.is_cacheable_by_default() && !is_error(self.status));
+        let (lifetime, born) =
+            match (overridden, stated_lifetime(self.headers, directives, self.born)) {
+                (Some(lifetime), _) => (lifetime, self.arrived),
+                (None, Some(lifetime)) => (lifetime, self.born),
+                (None, None) if is_own => (Duration::ZERO, self.born),
+                (None, None) => self.assumed_lifetime(directives, policy)?,
+            };
+        let strict = Freshness { born, ..Freshness::default() };
         if directives.no_cache && overridden.is_none() {
             return Some(strict);
         }
@@ -78,10 +132,11 @@ impl Candidate<'_> {
         }
         // `s-maxage` forbids stale use unless the origin grants it by name. A response that was
         // never fresh may be one user's page, which an outage must not show to another.
-        let unasked = directives.s_maxage.is_none() && !lifetime.is_zero() && !self.is_error();
+        let unasked =
+            directives.s_maxage.is_none() && !lifetime.is_zero() && !is_error(self.status);
         let unasked = if unasked { policy.max_stale } else { Duration::ZERO };
         Some(Freshness {
-            born: self.born,
+            born,
             lifetime,
             while_revalidating: directives.stale_while_revalidate.unwrap_or_default(),
             if_error: directives.stale_if_error.unwrap_or_default(),
@@ -89,39 +144,69 @@ impl Candidate<'_> {
         })
     }
 
-    fn stated_lifetime(&self, directives: &Directives) -> Option<Duration> {
-        directives.s_maxage.or(directives.max_age).or_else(|| {
-            let expires = self.headers.get(EXPIRES).filter(|_| !directives.targeted)?;
-            Some(Time::parse(expires).map_or(Duration::ZERO, |it| it.since(self.date())))
-        })
-    }
-
-    fn assumed_lifetime(&self, directives: &Directives, policy: &Policy) -> Option<Duration> {
+    /// With the time that it counts from.
+    fn assumed_lifetime(
+        &self,
+        directives: &Directives,
+        policy: &Policy,
+    ) -> Option<(Duration, Time)> {
         let same_for_all = matches!(self.status.as_u16(), 404 | 405 | 410 | 414 | 500..=504);
         if same_for_all && !policy.error_ttl.is_zero() {
-            return Some(policy.error_ttl);
+            return Some((policy.error_ttl, self.arrived));
         }
         if !self.is_cacheable_by_default() && !directives.public {
             return None;
         }
+        let date = Time::of_field(self.headers, DATE).unwrap_or(self.born);
         Some(match Time::of_field(self.headers, LAST_MODIFIED) {
-            Some(modified) => (self.date().since(modified) / 10).min(LONGEST_HEURISTIC),
-            None if self.is_error() => Duration::ZERO,
-            None => policy.default_ttl,
+            Some(modified) => ((date.since(modified) / 10).min(LONGEST_HEURISTIC), self.born),
+            None if is_error(self.status) => (Duration::ZERO, self.born),
+            None => (policy.default_ttl, self.arrived),
         })
-    }
-
-    fn date(&self) -> Time {
-        Time::of_field(self.headers, DATE).unwrap_or(self.born)
     }
 
     fn is_cacheable_by_default(&self) -> bool {
         let status = self.status.as_u16();
         matches!(status, 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
     }
+}
 
-    fn is_error(&self) -> bool {
-        self.status.as_u16() >= 400
+pub fn is_error(status: StatusCode) -> bool {
+    status.as_u16() >= 400
+}
+
+/// Whether the origin itself gave the response a lifetime.
+pub fn states_lifetime(headers: &HeaderMap) -> bool {
+    stated_lifetime(headers, &Directives::of_response(headers), Time(0)).is_some()
+}
+
+/// Whether a stored response is fresh on nobody's word, but by a guess from its `Last-Modified`.
+pub fn is_guessed(key: &str, status: StatusCode, headers: &HeaderMap, policy: &Policy) -> bool {
+    headers.contains_key(LAST_MODIFIED)
+        && !is_error(status)
+        && !states_lifetime(headers)
+        && policy.ttl_override(key).is_none()
+}
+
+fn stated_lifetime(headers: &HeaderMap, directives: &Directives, born: Time) -> Option<Duration> {
+    directives.s_maxage.or(directives.max_age).or_else(|| {
+        let expires = headers.get(EXPIRES).filter(|_| !directives.targeted)?;
+        let date = Time::of_field(headers, DATE).unwrap_or(born);
+        Some(Time::parse(expires).map_or(Duration::ZERO, |it| it.since(date)))
+    })
+}
+
+/// Whether the origin forbids reuse, or gives no sign that the response is the same for everyone.
+fn may_be_personal(headers: &HeaderMap, directives: &Directives, born: Time) -> bool {
+    let pragma = || {
+        !headers.contains_key(CACHE_CONTROL)
+            && members(headers, &PRAGMA).any(|it| it.eq_ignore_ascii_case(b"no-cache"))
+    };
+    let is_file = || headers.contains_key(LAST_MODIFIED) || is_asset(headers);
+    match stated_lifetime(headers, directives, born) {
+        _ if directives.no_cache => true,
+        Some(lifetime) => lifetime.is_zero() && directives.stale_while_revalidate.is_none(),
+        None => pragma() || !(directives.public || is_file()),
     }
 }
 
@@ -131,10 +216,20 @@ mod tests {
     use crate::caching::fields;
     use crate::caching::policy::TtlOverride;
 
-    fn judge(policy: &Policy, status: u16, authorized: bool, lines: &[&str]) -> Option<Freshness> {
+    fn terms(policy: &Policy, status: u16, request: &[&str], lines: &[&str]) -> Option<Terms> {
         let (status, headers) = (StatusCode::from_u16(status).unwrap(), &fields(lines));
-        let candidate = Candidate { key: "/a", authorized, status, headers, born: Time(1_000_000) };
-        candidate.terms(policy).map(|terms| terms.freshness)
+        let (request, born, arrived) = (&fields(request), Time(1_000_000), Time(1_300_000));
+        Candidate { key: "/a", request, status, headers, born, arrived }.terms(policy)
+    }
+
+    fn judge(policy: &Policy, status: u16, authorized: bool, lines: &[&str]) -> Option<Freshness> {
+        let request = if authorized { &["authorization: x"][..] } else { &[] };
+        terms(policy, status, request, lines).map(|terms| terms.freshness)
+    }
+
+    fn overriding() -> Policy {
+        let rule = TtlOverride { pattern: "*".into(), ttl: Duration::from_secs(9) };
+        Policy { ttl_overrides: vec![rule], ..Policy::default() }
     }
 
     fn lifetime(policy: &Policy, status: u16, lines: &[&str]) -> Option<u64> {
@@ -155,8 +250,7 @@ mod tests {
 
     #[test]
     fn what_is_one_clients_is_not_stored_whatever_the_override() {
-        let rule = TtlOverride { pattern: "*".into(), ttl: Duration::from_secs(9) };
-        let policy = Policy { ttl_overrides: vec![rule], ..Policy::default() };
+        let policy = overriding();
         assert_eq!(lifetime(&policy, 200, &["cache-control: max-age=1, no-cache"]), Some(9));
         assert_eq!(lifetime(&policy, 404, &[]), None);
         assert_eq!(judge(&policy, 200, true, &[]), None);
@@ -165,6 +259,35 @@ mod tests {
         {
             assert_eq!(lifetime(&policy, 200, &[line]), None, "{line}");
         }
+    }
+
+    #[test]
+    fn no_operator_makes_a_sessions_page_last_and_a_guests_page_is_not_for_a_session() {
+        let by_default = Policy { default_ttl: Duration::from_secs(9), ..Policy::default() };
+        let (session, modified) = (["cookie: s=1"], "last-modified: Thu, 01 Jan 1970 00:00:01 GMT");
+        for lines in [
+            &["cache-control: no-cache", modified][..],
+            &["cache-control: max-age=0, stale-if-error=60", "etag: \"a\""],
+            &["expires: 0"],
+            &["pragma: no-cache", modified],
+            &["content-type: text/html"],
+        ] {
+            assert_eq!(terms(&overriding(), 200, &session, lines), None, "{lines:?}");
+            assert_eq!(terms(&by_default, 200, &session, lines), None, "{lines:?}");
+            let guests = terms(&overriding(), 200, &[], lines).unwrap();
+            assert!(guests.admits(&fields(&[])) && !guests.admits(&fields(&session)), "{lines:?}");
+        }
+        for line in ["content-type: image/png", modified, "cache-control: max-age=1"] {
+            let terms = terms(&overriding(), 200, &session, &[line]).unwrap();
+            assert!(terms.freshness.lifetime.as_secs() == 9 && terms.admits(&fields(&session)));
+        }
+    }
+
+    #[test]
+    fn an_operators_lifetime_counts_from_arrival_and_the_origins_from_birth() {
+        let born =
+            |policy| judge(&policy, 200, false, &["cache-control: max-age=5"]).unwrap().born.0;
+        assert_eq!([born(overriding()), born(Policy::default())], [1_300_000, 1_000_000]);
     }
 
     #[test]

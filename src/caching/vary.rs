@@ -1,6 +1,9 @@
 //! Which requests a stored response may answer (RFC 9111, section 4.1).
 
-use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, CONTENT_ENCODING, USER_AGENT, VARY};
+use http::header::{
+    ACCEPT_ENCODING, ACCEPT_LANGUAGE, ACCESS_CONTROL_ALLOW_ORIGIN, CONTENT_ENCODING, ORIGIN,
+    USER_AGENT, VARY,
+};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::headers::members;
@@ -8,9 +11,11 @@ use super::headers::members;
 /// The request fields that a response depends on.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Vary {
-    /// Sorted, and without `Accept-Encoding`.
+    /// Sorted, and without `Accept-Encoding` and `Origin`.
     names: Box<[HeaderName]>,
     by_coding: bool,
+    /// Apart, because S3 and its like say so only to a request that has `Origin`.
+    by_origin: bool,
 }
 
 /// One request's values for the fields of a [`Vary`], normalised.
@@ -31,20 +36,56 @@ impl Vary {
         let mut names = Vec::new();
         // An origin that compresses and forgets to say so must not break clients that cannot unpack.
         let mut by_coding = headers.contains_key(CONTENT_ENCODING);
+        let mut by_origin = false;
         for member in members(headers, &VARY) {
             match HeaderName::from_bytes(member).ok().filter(|name| name != "*")? {
                 ACCEPT_ENCODING => by_coding = true,
+                ORIGIN => by_origin = true,
                 name => names.push(name),
             }
         }
         names.sort_by(|a, b| a.as_str().cmp(b.as_str()));
         names.dedup();
-        Some(Self { names: names.into(), by_coding })
+        Some(Self { names: names.into(), by_coding, by_origin })
+    }
+
+    /// The same, and by `Origin` too if `request` has one that may have decided the CORS fields.
+    pub fn or_by_origin(self, request: &HeaderMap, response: &HeaderMap) -> Self {
+        let for_all = response.get(ACCESS_CONTROL_ALLOW_ORIGIN).is_some_and(|it| it == "*");
+        Self { by_origin: self.by_origin || (request.contains_key(ORIGIN) && !for_all), ..self }
+    }
+
+    /// What [`Self::or_by_origin`] made of it, going by the variant that came of that.
+    pub fn going_by(self, variant: &Variant) -> Self {
+        let fields = variant.values.iter().filter(|byte| **byte <= 1).count();
+        Self { by_origin: self.by_origin || fields > self.names.len(), ..self }
+    }
+
+    /// Whether the copies of both can be kept side by side.
+    pub fn is_kin(&self, other: &Self) -> bool {
+        (&self.names, self.by_coding) == (&other.names, other.by_coding)
+    }
+
+    /// Whether it names a field other than the two that an edge passes on with their meaning.
+    pub fn names_other_fields(&self) -> bool {
+        !self.names.is_empty()
     }
 
     pub fn variant(&self, request: &HeaderMap) -> Variant {
+        self.variant_if(self.by_origin, request)
+    }
+
+    /// The variants under which its kin would keep the answer to `request`.
+    pub fn kin_variants(&self, request: &HeaderMap) -> [Variant; 2] {
+        [true, false].map(|by_origin| self.variant_if(by_origin, request))
+    }
+
+    fn variant_if(&self, by_origin: bool, request: &HeaderMap) -> Variant {
         let mut values = Vec::new();
-        for name in &self.names {
+        let origin = ORIGIN;
+        let (before, after) =
+            self.names.split_at(self.names.partition_point(|it| it.as_str() < "origin"));
+        for name in before.iter().chain(by_origin.then_some(&origin)).chain(after) {
             // No field value holds a control character, so these marks cannot be forged.
             values.push(request.contains_key(name).into());
             normalize(request, name, &mut values);
@@ -55,7 +96,12 @@ impl Vary {
 
     /// Whether `response`, fetched for the variant `stored`, also answers `request`.
     pub fn matches(&self, stored: &Variant, response: &HeaderMap, request: &HeaderMap) -> bool {
-        if self.names.is_empty() && !self.by_coding {
+        if let Some(origin) = request.get(ORIGIN).filter(|_| !self.by_origin)
+            && response.get(ACCESS_CONTROL_ALLOW_ORIGIN).is_none_or(|it| it != "*" && it != origin)
+        {
+            return false;
+        }
+        if self.names.is_empty() && !self.by_coding && !self.by_origin {
             return true;
         }
         let asked = self.variant(request);
@@ -139,7 +185,9 @@ mod tests {
 
     fn shares(response: &[&str], first: &[&str], second: &[&str]) -> bool {
         let response = fields(response);
-        let vary = Vary::of_response(&response).unwrap();
+        let vary = Vary::of_response(&response).unwrap().or_by_origin(&fields(first), &response);
+        let stored = Vary::of_response(&response).unwrap().going_by(&vary.variant(&fields(first)));
+        assert_eq!(stored, vary);
         vary.matches(&vary.variant(&fields(first)), &response, &fields(second))
     }
 
@@ -151,6 +199,16 @@ mod tests {
         assert!(!shares(&response, &["a: 1"], &["b: 1"]));
         assert!(!shares(&response, &["a:"], &[]));
         assert_eq!(Vary::of_response(&fields(&["vary: a", "vary: , *"])), None);
+    }
+
+    #[test]
+    fn a_copy_that_says_nothing_of_cors_serves_only_requests_with_its_own_origin() {
+        let (a, b) = (["origin: https://a"], ["origin: https://b"]);
+        assert!(!shares(&[], &[], &a));
+        assert!(shares(&["vary: x"], &a, &a));
+        assert!(!shares(&["access-control-allow-origin: https://a"], &a, &b));
+        assert!(shares(&["access-control-allow-origin: *"], &a, &b));
+        assert!(shares(&["access-control-allow-origin: *"], &[], &b));
     }
 
     #[test]

@@ -16,6 +16,8 @@ use super::{At, Domain, Fault, FromText, Name, RegionId, Router, Table};
 pub struct Service {
     pub name: Name,
     pub origin: Origin,
+    /// What the origin is told that clients call it.
+    pub public_url: Option<PublicUrl>,
     /// The customer's own names.
     pub hostnames: Vec<Domain>,
     /// Query parameters that are left out of the key, and so never reach the origin.
@@ -45,6 +47,7 @@ impl Service {
         Ok(Self {
             name: claims.service(table.required("name")?)?,
             origin: table.required("origin")?,
+            public_url: table.optional("public_url")?,
             hostnames: claims.hostnames(table.list("hostnames")?)?,
             ignore_query: table.list("ignore_query")?,
             signing_keys,
@@ -88,6 +91,27 @@ impl FromText for Origin {
 impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}://{}{}", self.scheme, self.authority, self.base_path)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct PublicUrl {
+    pub scheme: Scheme,
+    /// Without the scheme's usual port.
+    pub authority: Authority,
+    pub port: u16,
+}
+
+impl FromText for PublicUrl {
+    const KIND: &'static str = "the URL of a site";
+    const FIX: &'static str = "write it like \"https://www.example.com\", with no path";
+
+    fn from_text(text: &str) -> Option<Self> {
+        let Origin { scheme, authority, base_path } = Origin::from_text(text)?;
+        let usual = if scheme == Scheme::HTTPS { 443 } else { 80 };
+        let port = authority.port_u16().unwrap_or(usual);
+        let authority = if port == usual { authority.host().parse().ok()? } else { authority };
+        base_path.is_empty().then_some(Self { scheme, authority, port })
     }
 }
 

@@ -19,6 +19,7 @@ mod fill;
 mod object;
 mod pipeline;
 mod serve;
+mod shares;
 mod store;
 mod upstream;
 

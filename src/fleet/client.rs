@@ -23,6 +23,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Shorter than a peer port's own idle timeout, so that this side is the one to close.
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 const POOL_IDLE_PER_NODE: usize = 256;
+/// As many as an origin may send, and those that edges add.
+const MAX_FIELDS: usize = 1024;
 const MAX_REPLY_BYTES: usize = 64 << 20;
 
 #[derive(Clone)]
@@ -46,6 +48,7 @@ impl Client {
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(POOL_IDLE_TIMEOUT)
             .pool_max_idle_per_host(POOL_IDLE_PER_NODE)
+            .http1_max_headers(MAX_FIELDS)
             .build(tls);
         Ok(Self(client))
     }

@@ -42,6 +42,8 @@ pub struct Target<'a> {
     /// service, and what the origin is asked for. Starts with `/`.
     pub key: Cow<'a, str>,
     pub addressed: Addressed,
+    /// How much of the request's path comes before the object's: a service's name, a token, or both.
+    pub prefix_len: usize,
     token: Option<&'a str>,
     via: Via,
 }
@@ -119,13 +121,15 @@ impl Services {
             None => return None,
         };
         let settings = &self.entries[service.index()].service;
-        let (key, token) = split_key(settings, rest)?;
+        let (token, rest) = split_token(settings, rest);
+        let prefix_len = path_and_query.len() - rest.len();
+        let (key, token) = split_key(settings, rest, token)?;
         // The origin's base path is all that the service may show of it.
         let path = || key.split_once('?').map_or(&*key, |(path, _)| path);
         if !settings.origin.base_path.is_empty() && may_climb(path()) {
             return None;
         }
-        Some(Target { service, key, addressed, token, via })
+        Some(Target { service, key, addressed, prefix_len, token, via })
     }
 
     /// The identifier that placement ranks edges by.
@@ -223,19 +227,25 @@ fn first_segment(path_and_query: &str) -> Option<(&str, &str)> {
     Some(rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len())))
 }
 
-/// Takes ignored parameters and the token out of a path and query, leaving the rest as sent.
-fn split_key<'a>(service: &Service, mut rest: &'a str) -> Option<(Cow<'a, str>, Option<&'a str>)> {
-    let signed = !service.signing_keys.is_empty();
-    let token_in =
-        |text: &'a str| text.strip_prefix(TOKEN_NAME)?.strip_prefix('=').filter(|_| signed);
-    let mut token = None;
-    if signed
-        && let Some((segment, after)) = first_segment(rest)
-        && let Some(found) = token_in(segment)
-    {
-        (token, rest) = (Some(found), after);
-    }
+fn token_in<'a>(service: &Service, text: &'a str) -> Option<&'a str> {
+    text.strip_prefix(TOKEN_NAME)?.strip_prefix('=').filter(|_| !service.signing_keys.is_empty())
+}
 
+/// Takes a token off the front of a path.
+fn split_token<'a>(service: &Service, path: &'a str) -> (Option<&'a str>, &'a str) {
+    let found =
+        first_segment(path).and_then(|(first, rest)| Some((Some(token_in(service, first)?), rest)));
+    found.unwrap_or((None, path))
+}
+
+/// Takes ignored parameters and the token out of a query, leaving the rest as sent.
+fn split_key<'a>(
+    service: &Service,
+    rest: &'a str,
+    mut token: Option<&'a str>,
+) -> Option<(Cow<'a, str>, Option<&'a str>)> {
+    let signed = !service.signing_keys.is_empty();
+    let token_in = |text| token_in(service, text);
     let mut key = Cow::Borrowed(rest);
     if (signed || !service.ignore_query.is_empty())
         && let Some((path, query)) = rest.split_once('?')

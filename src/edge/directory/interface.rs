@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-use super::{DigestKey, Holder};
+use super::Holder;
+use crate::edge::store::DigestKey;
 
 /// For this long after a start, misses wait for the first word from the other edges. Otherwise a
 /// new edge would send its first burst to the origin.

@@ -10,7 +10,9 @@ use super::history::History;
 use super::progress::End;
 use super::registry::Registry;
 use super::transfer::Fill;
+use crate::caching::storable::is_error;
 use crate::edge::object::{Cache, Object};
+use crate::edge::shares::{Share, Shares};
 use crate::edge::upstream::{Failure, Fetch, Route, Upstreams};
 use crate::fleet::purge::{Follower, Verdict};
 
@@ -22,12 +24,14 @@ pub struct Context {
     pub history: History,
     pub registry: Registry,
     pub running: IntGauge,
+    pub shares: Shares,
 }
 
 /// Held by a fill's task. However that ends, nobody is left waiting.
 pub struct Running {
     pub context: Arc<Context>,
     pub fill: Arc<Fill>,
+    pub _share: Share,
 }
 
 impl Running {
@@ -43,22 +47,12 @@ impl Running {
     }
 
     pub fn fetch<'a>(&'a self, span: Range<u64>, stale: Option<&'a Object>) -> Fetch<'a> {
-        let request = &self.fill.request;
-        Fetch {
-            service: request.service(),
-            key: &request.key,
-            id: request.id,
-            headers: request.shared(),
-            span,
-            stale,
-            level: self.fill.level,
-            purges: &self.context.purges,
-        }
+        Fetch { stale, ..self.fill.request.fetch(span, self.fill.level, &self.context.purges) }
     }
 
     /// Stores a head, unless a purge or a change has overtaken the fill.
     pub async fn commit(&self, object: Arc<Object>) {
-        let Self { context, fill } = self;
+        let Self { context, fill, .. } = self;
         let wanted =
             || !fill.doomed.load(SeqCst) && object.verdict(&context.purges) == Verdict::Intact;
         if context.cache.put(fill.request.id, object.clone(), wanted).await
@@ -71,13 +65,16 @@ impl Running {
 
     /// A response that is never fresh is stored for its validators, and shared with nobody.
     pub fn note_shared(&self, object: &Object) {
-        self.context.history.note_sharing(&self.fill.request, object.terms.freshness.is_reusable());
+        let shared = object.terms.freshness.is_reusable();
+        if shared || !is_error(object.status) {
+            self.context.history.note_sharing(&self.fill.request, shared);
+        }
     }
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
-        let Self { context, fill } = self;
+        let Self { context, fill, .. } = self;
         context.registry.shard(fill.request.id).remove(fill);
         context.running.dec();
         fill.end(End::Broken(Failure::Gap));

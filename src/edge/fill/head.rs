@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
 
 use http::{HeaderMap, StatusCode};
 use tokio::sync::oneshot;
@@ -12,15 +13,18 @@ use super::progress::{End, Head};
 use super::pump::Pump;
 use super::request::Requester;
 use super::transfer::Own;
-use crate::caching::freshness::Trouble;
+use crate::caching::freshness::{Reuse, Trouble};
 use crate::caching::headers::freshened;
-use crate::caching::range::SLICE;
-use crate::caching::storable::{Candidate, Terms};
+use crate::caching::range::{END, SLICE, may_refuse_range};
+use crate::caching::storable::{Candidate, Terms, is_error};
 use crate::edge::clock::now;
 use crate::edge::directory::digest_key;
-use crate::edge::object::{Object, Place, Shelf, Version, prepare, unrange};
-use crate::edge::upstream::{Extent, Failure, Kind, Reply};
+use crate::edge::object::{Object, Place, Reach, Shelf, Version, prepare, unrange};
+use crate::edge::upstream::{Extent, Failure, Fetch, Kind, Reply};
 use crate::fleet::purge::Verdict;
+
+/// After a revalidation that took this long to fail, nobody with a stale copy waits for the next.
+const SLOW_FAILURE: Duration = Duration::from_millis(500);
 
 /// The task of a fill that asks for `span` of an object whose head is missing or `stale`.
 pub(super) async fn fetch(
@@ -29,28 +33,43 @@ pub(super) async fn fetch(
     stale: Option<Arc<Object>>,
     leader: oneshot::Sender<Own>,
 ) {
-    let mut route = running.route();
-    let mut reply = match route.open(&running.fetch(span.clone(), stale.as_deref())).await {
-        Ok(reply) => reply,
-        Err(failure) => return running.fill.end(End::Broken(failure)),
+    let (mut route, started) = (running.route(), Instant::now());
+    let interims = running.fill.request.interims.as_ref();
+    let fetch = Fetch { interims, ..running.fetch(span.clone(), stale.as_deref()) };
+    let fail = |failure: Failure| {
+        if stale.is_some() && started.elapsed() >= SLOW_FAILURE {
+            running.context.history.note_failing(running.fill.request.id, failure.trouble());
+        }
+        running.fill.end(End::Broken(failure));
     };
-    match &stale {
-        Some(stale) if reply.status == StatusCode::NOT_MODIFIED => {
+    let mut reply = match route.open(&fetch).await {
+        Ok(reply) => reply,
+        Err(failure) => return fail(failure),
+    };
+    let (status, trouble) = (reply.status, Trouble::of(reply.status));
+    match (&stale, trouble) {
+        (Some(stale), _) if status == StatusCode::NOT_MODIFIED => {
             return running.confirm(stale, reply, leader).await;
         }
-        Some(stale) if reply.status.is_server_error() && running.stands_in(stale).await => {
-            return running.fill.end(End::Broken(Failure::Status(reply.status)));
+        (Some(stale), Some(trouble)) if running.stands_in(stale, trouble).await => {
+            return fail(Failure::Status(status));
         }
         _ => {}
     }
-    match running.object_of(&mut reply, &span, stale.as_deref()) {
+    // The client's own range may fare better than the slices around it.
+    let refused = span != (0..END) && may_refuse_range(status);
+    match (!refused).then(|| running.object_of(&mut reply, &span, stale.as_deref())).flatten() {
         Some((object, extent)) => {
-            let kept = stale.is_some() || running.keeps(&object, reply.feed.kind());
+            let kept = (stale.is_some() || running.keeps(&object, reply.feed.kind()))
+                && !(trouble.is_some() && running.has_good_copy().await);
             Pump::first(&running, route, Arc::new(object), kept).run(reply, extent).await;
         }
         None => {
-            let status = reply.status;
-            running.unshared(status, stale.as_deref(), Own::Reply(Box::new(reply)), leader).await;
+            // These say nothing of the object.
+            let passing =
+                refused || trouble.is_some() || matches!(status.as_u16(), 400 | 416 | 431);
+            let outdated = stale.as_deref().filter(|_| !passing);
+            running.unshared(status, outdated, Own::Reply(Box::new(reply)), leader).await;
         }
     }
 }
@@ -83,19 +102,17 @@ impl Running {
     async fn unshared(
         &self,
         status: StatusCode,
-        stale: Option<&Object>,
+        outdated: Option<&Object>,
         own: Own,
         leader: oneshot::Sender<Own>,
     ) {
         let request = &self.fill.request;
-        // These say nothing of the object, and a crowd should share its next fill.
-        let passing = status.is_server_error() || matches!(status.as_u16(), 400 | 416 | 429 | 431);
-        // Players poll for a live stream's next segment, and all request it the moment that it exists.
-        if !passing && status != StatusCode::NOT_FOUND {
+        // Players poll for a live stream's next segment, and all want it the moment that it exists.
+        if !is_error(status) && status != StatusCode::ACCEPTED {
             self.context.history.note_sharing(request, false);
         }
-        if let Some(stale) = stale.filter(|_| !passing && !request.is_authorized()) {
-            self.context.cache.discard(request.id, stale).await;
+        if let Some(outdated) = outdated.filter(|_| !request.is_authorized()) {
+            self.context.cache.discard(request.id, outdated).await;
         }
         let _ = leader.send(own);
         self.conclude(Head::Unshared);
@@ -108,12 +125,24 @@ impl Running {
         });
     }
 
-    /// Whether `stale` is to be served in place of a server error.
-    async fn stands_in(&self, stale: &Object) -> bool {
+    /// Whether `stale` is to be served in place of an error.
+    async fn stands_in(&self, stale: &Object, trouble: Trouble) -> bool {
         let verdict = stale.standing(&self.context.purges, self.fill.request.service().lease).await;
         stale.freshness_after(verdict).is_some_and(|freshness| {
-            !freshness.if_error.is_zero() && freshness.covers(Trouble::ServerError, now())
+            !is_error(stale.status)
+                && (freshness.covers(trouble, now()) || freshness.reuse(now()) != Reuse::Revalidate)
         })
+    }
+
+    /// Whether storing an error would displace a copy that may yet be served.
+    async fn has_good_copy(&self) -> bool {
+        let request = &*self.fill.request;
+        let lookup =
+            self.context.cache.lookup(request.id, &request.key, request, Reach::Disk).await;
+        match lookup.found.map(|(object, _)| object).or(lookup.other) {
+            Some(object) => self.stands_in(&object, Trouble::Unreachable).await,
+            None => false,
+        }
     }
 
     fn terms(&self, status: StatusCode, headers: &HeaderMap, reply: &Reply) -> Option<Terms> {
@@ -121,8 +150,8 @@ impl Running {
         if reply.feed.is_from_peer() && reply.version.is_none() {
             return None;
         }
-        let (authorized, born) = (request.is_authorized(), reply.born);
-        Candidate { key: &request.key, authorized, status, headers, born }
+        let Reply { born, arrived, .. } = *reply;
+        Candidate { key: &request.key, request: request.shared(), status, headers, born, arrived }
             .terms(&request.service().cache.policy)
     }
 
@@ -171,7 +200,7 @@ impl Running {
 
     /// Whether to store a new object. One that a parent holds has to be asked for often enough.
     fn keeps(&self, object: &Object, from: Kind) -> bool {
-        let Self { context, fill } = self;
+        let Self { context, fill, .. } = self;
         let request = &fill.request;
         // A slow reader of such a body has nowhere but the store to catch up from.
         let needs_store = !object.is_resumable() && object.length.is_none_or(|it| it > SLICE);

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::request::CacheRequest;
 use crate::caching::eviction::{Cache, Policy};
+use crate::caching::freshness::Trouble;
 use crate::placement::KeyId;
 
 const KEYS: usize = 1 << 15;
@@ -20,10 +21,12 @@ pub struct History {
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Lesson {
     /// The last response served one request only, so none should wait for another's. That says
-    /// nothing of anonymous requests if it was `authorized`.
-    Unshared { since: Instant, authorized: bool },
+    /// nothing of anonymous requests if that one `had_credentials`.
+    Unshared { since: Instant, had_credentials: bool },
     /// The object has changed, and peers may still hold it as it was.
     Changed,
+    /// Its last revalidation took long to fail.
+    Failing(Trouble),
 }
 
 impl History {
@@ -36,8 +39,8 @@ impl History {
 
     /// Whether the response to `request` is likely to serve no other request.
     pub fn is_unshared(&self, request: &CacheRequest) -> bool {
-        matches!(self.lessons.get(&request.id), Some(Lesson::Unshared { since, authorized })
-            if since.elapsed() < UNSHARED_FOR && (!authorized || request.is_authorized()))
+        matches!(self.lessons.get(&request.id), Some(Lesson::Unshared { since, had_credentials })
+            if since.elapsed() < UNSHARED_FOR && (!had_credentials || request.has_credentials()))
     }
 
     pub fn has_changed(&self, key: KeyId) -> bool {
@@ -47,8 +50,10 @@ impl History {
     /// Remembers whether the origin's response to `request` could serve other requests too.
     pub fn note_sharing(&self, request: &CacheRequest, shared: bool) {
         if !shared {
-            let lesson =
-                Lesson::Unshared { since: Instant::now(), authorized: request.is_authorized() };
+            let lesson = Lesson::Unshared {
+                since: Instant::now(),
+                had_credentials: request.has_credentials(),
+            };
             self.lessons.insert(request.id, lesson, 1);
         } else if self.is_unshared(request) {
             self.lessons.remove(&request.id);
@@ -61,9 +66,17 @@ impl History {
 
     /// The edge has a copy of its own again.
     pub fn note_stored(&self, key: KeyId) {
-        if self.has_changed(key) {
+        if matches!(self.lessons.get(&key), Some(Lesson::Changed | Lesson::Failing(_))) {
             self.lessons.remove(&key);
         }
+    }
+
+    pub fn note_failing(&self, key: KeyId, trouble: Trouble) {
+        self.lessons.insert(key, Lesson::Failing(trouble), 1);
+    }
+
+    pub fn trouble(&self, key: KeyId) -> Option<Trouble> {
+        if let Lesson::Failing(trouble) = self.lessons.get(&key)? { Some(trouble) } else { None }
     }
 
     /// Adds to the requests that this edge has relayed for `key`, and returns the sum.

@@ -13,6 +13,7 @@ mod pump;
 mod reader;
 mod registry;
 mod request;
+mod rescue;
 mod start;
 mod transfer;
 mod window;

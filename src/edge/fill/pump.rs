@@ -1,6 +1,7 @@
 //! Moves a fill's body into its window and the store, from whichever upstream can still give it.
 
 use std::ops::Range;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -11,9 +12,12 @@ use http::StatusCode;
 use super::context::Running;
 use super::cursor::Cursor;
 use super::progress::{End, Head};
+use super::rescue::is_alike;
+use super::transfer::Fill;
 use super::window::Window;
 use crate::caching::conditional::same_validators;
-use crate::caching::range::{END, SLICE, slice_start};
+use crate::caching::range::{END, SLICE, may_refuse_range, slice_start};
+use crate::caching::storable::states_lifetime;
 use crate::edge::object::{Object, Place, Version};
 use crate::edge::upstream::{Extent, Failure, Reply, Route};
 
@@ -22,6 +26,13 @@ use crate::edge::upstream::{Extent, Failure, Reply, Route};
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 /// A body that can only be had from its start is finished with nobody waiting, up to this size.
 const MAX_UNATTENDED_BYTES: u64 = 256 << 20;
+/// A body of unknown length may never end, so it is given this long once nobody waits for it.
+const UNATTENDED_STREAM: Duration = Duration::from_secs(10);
+/// The same, if it was not the origin that said that it could be stored.
+const UNATTENDED_GUESS: Duration = Duration::from_secs(1);
+/// Servers behind one name may each have their own validator for a file, and another try may meet
+/// the first again.
+const TRIES_FOR_VERSION: usize = 4;
 
 pub(super) struct Pump<'a> {
     running: &'a Running,
@@ -46,7 +57,7 @@ struct Trail {
 
 /// The task of a fill that fetches more slices of a known object.
 pub(super) async fn resume(running: Running, object: Arc<Object>, span: Range<u64>) {
-    let Running { context, fill } = &running;
+    let Running { context, fill, .. } = &running;
     let mut pump = Pump {
         route: running.route(),
         kept: context.cache.lists(fill.request.id, &object).await,
@@ -63,6 +74,18 @@ pub(super) async fn resume(running: Running, object: Arc<Object>, span: Range<u6
         Err(failure) => Err(failure),
     };
     pump.running.fill.end(end.unwrap_or_else(End::Broken));
+}
+
+/// Returns when it has stopped a fill that nobody has followed for a while.
+async fn until_abandoned(fill: &Fill, object: Arc<Object>) {
+    loop {
+        fill.progress.closed().await;
+        let stated = states_lifetime(&object.headers);
+        tokio::time::sleep(if stated { UNATTENDED_STREAM } else { UNATTENDED_GUESS }).await;
+        if fill.stop_if_unread() {
+            return;
+        }
+    }
 }
 
 impl<'a> Pump<'a> {
@@ -120,9 +143,15 @@ impl<'a> Pump<'a> {
         let head =
             Head::Shared { object: self.object.clone(), from: cursor.feed.kind(), kept: self.kept };
         progress.send_modify(|progress| progress.head = Some(head));
+        let mut abandoned = pin!(until_abandoned(&self.running.fill, self.object.clone()));
         while self.offset < self.until {
             let border = (slice_start(self.offset) + SLICE).min(self.until);
-            let chunk = match cursor.take(border).await {
+            let taken = tokio::select! {
+                biased;
+                taken = cursor.take(border) => taken,
+                () = &mut abandoned, if self.object.length.is_none() => return Ok(End::Stopped),
+            };
+            let chunk = match taken {
                 Ok(Some(chunk)) => chunk,
                 Ok(None) if self.object.length.is_none() => {
                     self.finish_slice(&[], true).await;
@@ -163,7 +192,7 @@ impl<'a> Pump<'a> {
     /// Stores the slice that ends with `chunk`, and only then shows readers its end: whoever has had
     /// a whole response finds it stored.
     async fn finish_slice(&mut self, chunk: &[u8], is_last: bool) {
-        let Running { context, fill } = self.running;
+        let Running { context, fill, .. } = self.running;
         let slice = fill.progress.borrow().window.slice_with(chunk);
         let start = slice_start(self.offset);
         self.offset += chunk.len() as u64;
@@ -193,13 +222,7 @@ impl<'a> Pump<'a> {
                 if self.kept && !self.seekable && size <= MAX_UNATTENDED_BYTES {
                     return true;
                 }
-                // Under the window's lock, so that no request joins a fill that is about to stop.
-                let stopped = fill.progress.send_if_modified(|progress| {
-                    let unread = fill.progress.receiver_count() == 0;
-                    progress.end = unread.then_some(End::Stopped);
-                    unread
-                });
-                if stopped {
+                if fill.stop_if_unread() {
                     return false;
                 }
             }
@@ -209,22 +232,32 @@ impl<'a> Pump<'a> {
             tokio::select! {
                 () = fill.demanded.notified() => {}
                 () = fill.progress.closed() => {}
-                () = tokio::time::sleep(LONGEST_PAUSE), if self.seekable => return false,
+                () = tokio::time::sleep(LONGEST_PAUSE), if self.seekable => {
+                    // Its readers may stay paused for long, and they keep the window alive.
+                    fill.progress.send_modify(|progress| progress.window = Window::at(self.offset));
+                    return false;
+                }
             }
         }
     }
 
     /// Finds an upstream for the rest of this very body.
     async fn reopen(&mut self) -> Result<Cursor, Failure> {
+        let (mut tries, mut by_range) = (1, true);
         loop {
-            let asked = self.trail.as_ref().map_or(self.offset, |trail| trail.start)..self.until;
+            let start = self.trail.as_ref().map_or(self.offset, |trail| trail.start);
+            let asked = if by_range { start..self.until } else { 0..END };
             let reply = self.route.open(&self.running.fetch(asked, None)).await?;
+            let (refused, alike) =
+                (by_range && may_refuse_range(reply.status), is_alike(&self.object, &reply));
             match self.take_over(reply).await {
                 Ok(cursor) => return Ok(cursor),
                 Err(_) if self.route.reject() => {}
+                Err(_) if refused => by_range = false,
+                Err(Failure::Changed) if alike && tries < TRIES_FOR_VERSION => tries += 1,
                 Err(failure) => {
                     if failure == Failure::Changed {
-                        let Running { context, fill } = self.running;
+                        let Running { context, fill, .. } = self.running;
                         context.history.note_changed(fill.request.id);
                         context.cache.discard(fill.request.id, &self.object).await;
                     }

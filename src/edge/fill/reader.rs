@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 
+use super::cursor::Cursor;
 use super::progress::{End, Head};
 use super::request::CacheRequest;
+use super::rescue::Sent;
 use super::start::Fills;
 use super::transfer::Follow;
 use crate::caching::range::{END, SLICE, slice_start, whole_slices};
@@ -18,6 +20,8 @@ use crate::edge::upstream::{Failure, Kind};
 const LOOK_AHEAD_SLICES: u64 = 256;
 /// Fills that may end in a row without bringing a reader its next byte.
 const MAX_FRUITLESS_FILLS: usize = 4;
+/// A slice is given out in pieces of this size, which is what a paused client holds on to.
+const PIECE: usize = 128 << 10;
 
 pub struct Reader {
     fills: Fills,
@@ -27,7 +31,14 @@ pub struct Reader {
     /// What is left to read.
     span: Range<u64>,
     follow: Option<Follow>,
-    primed: Option<Bytes>,
+    /// The next bytes, and where they came from.
+    in_hand: Option<(Bytes, Supplier)>,
+    /// Where it began.
+    first: u64,
+    /// Kept from when it first needs a fill.
+    sent: Option<Sent>,
+    /// It has left the stored version for this transfer.
+    rescued: Option<Box<Cursor>>,
 }
 
 /// Where some bytes came from.
@@ -76,7 +87,20 @@ impl Reader {
         follow: Option<Follow>,
     ) -> Self {
         let (fills, request, object) = (fills.clone(), request.clone(), object.clone());
-        Self { fills, request, object, shelf, span, follow, primed: None }
+        let first = span.start;
+        let sent = follow.as_ref().and_then(|_| Sent::new(&request, &object, first..first));
+        Self {
+            fills,
+            request,
+            object,
+            shelf,
+            span,
+            follow,
+            in_hand: None,
+            first,
+            sent,
+            rescued: None,
+        }
     }
 
     /// Gets the first bytes in hand, and says where from, unless they come with the head's own fill.
@@ -90,19 +114,43 @@ impl Reader {
         if self.object.is_resumable() {
             self.follow = None;
         }
-        let first = self.read().await?;
-        Ok(first.map(|(bytes, supplier)| {
-            self.primed = Some(bytes);
-            supplier
-        }))
+        self.in_hand = self.read().await?;
+        Ok(self.in_hand.as_ref().map(|(_, supplier)| *supplier))
     }
 
     /// `None` at the end.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
-        match self.primed.take() {
-            Some(bytes) => Ok(Some(bytes)),
-            None => Ok(self.read().await?.map(|(bytes, _)| bytes)),
+        if self.in_hand.is_none() && self.rescued.is_none() {
+            match self.read().await {
+                Err(Failure::Changed) => Box::pin(self.rescue()).await.ok_or(Failure::Changed)?,
+                read => self.in_hand = read?,
+            }
         }
+        let piece = match (&mut self.rescued, &mut self.in_hand) {
+            (Some(_), _) if self.span.is_empty() => return Ok(None),
+            (Some(cursor), _) => cursor.take(self.span.end).await?.ok_or(Failure::Gap)?,
+            (None, Some((bytes, _))) => bytes.split_to(bytes.len().min(PIECE)),
+            (None, None) => return Ok(None),
+        };
+        self.in_hand.take_if(|(bytes, _)| bytes.is_empty());
+        self.span.start += piece.len() as u64;
+        if let Some(sent) = &mut self.sent {
+            sent.add(&piece);
+        }
+        Ok(Some(piece))
+    }
+
+    /// Lets go of the slice that it is in, if that can be had again.
+    pub fn pause(&mut self) {
+        let resumable = self.object.is_resumable();
+        self.in_hand.take_if(|(_, supplier)| resumable || matches!(supplier, Supplier::Store(_)));
+    }
+
+    async fn rescue(&mut self) -> Option<()> {
+        let (sent, context) = (self.sent.take()?, &self.fills.0);
+        let cursor = sent.rescue(context, &self.request, &self.object, self.span.end).await?;
+        (self.rescued, self.follow) = (Some(Box::new(cursor)), None);
+        Some(())
     }
 
     async fn read(&mut self) -> Result<Option<(Bytes, Supplier)>, Failure> {
@@ -124,12 +172,14 @@ impl Reader {
                     if fruitless > MAX_FRUITLESS_FILLS {
                         return Err(Failure::Gap);
                     }
+                    let stored = self.first..self.span.start;
+                    self.sent =
+                        self.sent.take().or_else(|| Sent::new(&self.request, &self.object, stored));
                     self.follow = Some(self.resume().await?);
                 }
             }
         };
         bytes.truncate((self.span.end - self.span.start).min(bytes.len() as u64) as usize);
-        self.span.start += bytes.len() as u64;
         Ok(Some((bytes, supplier)))
     }
 
@@ -168,7 +218,7 @@ impl Reader {
         }
     }
 
-    async fn stored(&self) -> Option<(Bytes, Supplier)> {
+    async fn stored(&mut self) -> Option<(Bytes, Supplier)> {
         let offset = self.span.start;
         let (mut slice, tier) =
             self.fills.0.cache.slice(self.request.id, self.shelf, offset).await?;
@@ -179,7 +229,7 @@ impl Reader {
         })
     }
 
-    async fn resume(&self) -> Result<Follow, Failure> {
+    async fn resume(&mut self) -> Result<Follow, Failure> {
         let Self { fills, request, object, shelf, span, .. } = self;
         let Some(length) = object.length.filter(|_| object.is_resumable()) else {
             // The index listed a slice that the disk could not give. The next request starts afresh.

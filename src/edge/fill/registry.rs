@@ -92,8 +92,10 @@ impl Admission<'_> {
             }
             Some(Head::Shared { object, kept, .. }) => {
                 !matches!(progress.end, Some(End::Broken(_)))
+                    && (object.length.is_some() || progress.end != Some(End::Stopped))
                     && object.terms.freshness.reuse(now()) == Reuse::Fresh
-                    && object.answers(request.shared())
+                    && object.answers(request)
+                    && !request.declines(object, &object.terms.freshness)
                     && (*kept || progress.reaches(request.span(object).start))
             }
             Some(Head::Unshared | Head::Failed(_)) => false,

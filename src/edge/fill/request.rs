@@ -5,17 +5,22 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use http::HeaderMap;
-use http::header::{ACCEPT_ENCODING, AUTHORIZATION, CONTENT_LENGTH};
+use http::header::{ACCEPT_ENCODING, AUTHORIZATION, CACHE_CONTROL, CONTENT_LENGTH, PRAGMA};
 
 use crate::caching::conditional::NARROWING;
 use crate::caching::directives::Directives;
+use crate::caching::freshness::Freshness;
 use crate::caching::headers::remove_where;
+use crate::caching::personal::Credentials;
 use crate::caching::range::{ByteRange, END};
 use crate::caching::selection::Selection;
+use crate::caching::storable::is_guessed;
 use crate::caching::vary::Codings;
 use crate::config::Service;
-use crate::edge::object::{Object, Version};
-use crate::edge::upstream::{Backend, Level};
+use crate::edge::clock::now;
+use crate::edge::object::{Object, RequestFields, Version};
+use crate::edge::upstream::{Backend, Fetch, InterimSink, Level};
+use crate::fleet::purge::Follower;
 use crate::placement::KeyId;
 
 pub struct CacheRequest {
@@ -26,6 +31,7 @@ pub struct CacheRequest {
     pub requester: Requester,
     /// The fields as they came.
     pub received: HeaderMap,
+    pub interims: Option<InterimSink>,
     /// Made on demand, because most hits do without.
     shared: OnceLock<HeaderMap>,
 }
@@ -52,7 +58,7 @@ impl CacheRequest {
         requester: Requester,
         received: HeaderMap,
     ) -> Self {
-        Self { backend, key, id, requester, received, shared: OnceLock::new() }
+        Self { backend, key, id, requester, received, interims: None, shared: OnceLock::new() }
     }
 
     pub fn service(&self) -> &Service {
@@ -81,6 +87,40 @@ impl CacheRequest {
             headers.insert(ACCEPT_ENCODING, Codings::accepted(&headers).to_field());
             headers
         })
+    }
+
+    pub(super) fn fetch<'a>(
+        &'a self,
+        span: Range<u64>,
+        level: Level,
+        purges: &'a Follower,
+    ) -> Fetch<'a> {
+        let (service, headers) = (self.service(), self.shared());
+        Fetch {
+            service,
+            key: &self.key,
+            id: self.id,
+            headers,
+            span,
+            stale: None,
+            level,
+            interims: None,
+            purges,
+        }
+    }
+
+    /// Whether it demands a younger copy, and is heeded. apt asks with `max-age=0` for files that must
+    /// match each other, so a mere guess at a lifetime gives way.
+    pub fn declines(&self, object: &Object, freshness: &Freshness) -> bool {
+        let policy = &self.service().cache.policy;
+        (self.received.contains_key(CACHE_CONTROL) || self.received.contains_key(PRAGMA))
+            && !freshness.satisfies(&self.directives(), now())
+            && (policy.honor_client_no_cache
+                || is_guessed(&self.key, object.status, &object.headers, policy))
+    }
+
+    pub fn has_credentials(&self) -> bool {
+        Credentials::of(&self.received) != Credentials::None
     }
 
     pub fn directives(&self) -> Directives {
@@ -142,5 +182,15 @@ impl CacheRequest {
     /// The bytes of `object` that the response holds.
     pub fn span(&self, object: &Object) -> Range<u64> {
         if self.is_head() { 0..0 } else { self.select(object).span(object.length) }
+    }
+}
+
+impl RequestFields for CacheRequest {
+    fn received(&self) -> &HeaderMap {
+        &self.received
+    }
+
+    fn shared(&self) -> &HeaderMap {
+        Self::shared(self)
     }
 }

@@ -19,8 +19,9 @@ use crate::fleet::purge::Follower;
 use crate::node::metrics::register;
 use crate::placement::KeyId;
 
-/// Past this, misses go round the cache. Downloads under way may still fetch their next slices.
-const MAX_FILLS: i64 = 8192;
+/// Past a service's share of this, its misses go round the cache. Downloads under way may still fetch
+/// their next slices.
+const MAX_FILLS: usize = 16_384;
 
 /// A handle to all the fills of an edge.
 #[derive(Clone)]
@@ -48,8 +49,8 @@ impl Fills {
     ) -> prometheus::Result<Self> {
         let running =
             register(metrics, IntGauge::new("waypost_cache_fills", "Fills in progress.")?)?;
-        let (history, registry) = (History::new(), Registry::new());
-        Ok(Self(Arc::new(Context { cache, purges, upstreams, history, registry, running })))
+        let (history, registry, shares) = (History::new(), Registry::new(), Default::default());
+        Ok(Self(Arc::new(Context { cache, purges, upstreams, history, registry, running, shares })))
     }
 
     pub fn history(&self) -> &History {
@@ -86,7 +87,7 @@ impl Fills {
                 return Err(Refusal::LookAgain);
             }
         }
-        if self.0.running.get() >= MAX_FILLS {
+        if !self.0.shares.has_room(&request.service().name, MAX_FILLS) {
             return Err(Refusal::Full);
         }
         let span = request.slices(stale.and_then(|stale| stale.length));
@@ -135,6 +136,13 @@ impl Fills {
         shard.add(fill.clone());
         self.0.running.inc();
         let follow = fill.follow();
-        (Running { context: self.0.clone(), fill }, follow)
+        (
+            Running {
+                context: self.0.clone(),
+                fill,
+                _share: self.0.shares.take(&request.service().name),
+            },
+            follow,
+        )
     }
 }

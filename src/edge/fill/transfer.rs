@@ -68,6 +68,10 @@ impl Fill {
         })
     }
 
+    pub fn request(&self) -> &CacheRequest {
+        &self.request
+    }
+
     pub(super) fn follow(self: &Arc<Self>) -> Follow {
         Follow { fill: self.clone(), progress: self.progress.subscribe() }
     }
@@ -76,6 +80,15 @@ impl Fill {
         if self.demand.fetch_max(offset, SeqCst) < offset {
             self.demanded.notify_one();
         }
+    }
+
+    /// Under the window's lock, so that no request joins a fill that is about to stop.
+    pub(super) fn stop_if_unread(&self) -> bool {
+        self.progress.send_if_modified(|progress| {
+            let unread = self.progress.receiver_count() == 0;
+            progress.end = unread.then_some(End::Stopped);
+            unread
+        })
     }
 
     /// Ends it, unless it has ended.

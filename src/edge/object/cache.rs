@@ -6,12 +6,13 @@ use std::hash::Hasher;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::HeaderMap;
 use siphasher::sip::SipHasher13;
 
-use super::{Entry, Object, Shelf};
+use super::{Entry, Object, RequestFields, Shelf};
+use crate::caching::freshness::Reuse;
 use crate::caching::range::SLICE;
-use crate::caching::vary::{Variant, Vary};
+use crate::caching::vary::Variant;
+use crate::edge::clock::now;
 use crate::edge::store::{Fate, Key, Part, SLICE_BYTES, Store, Tier};
 use crate::fleet::purge::{Follower, Verdict};
 use crate::placement::KeyId;
@@ -25,7 +26,7 @@ pub struct Cache(Store<Entry>);
 pub struct Lookup {
     /// The copy for this request, however old.
     pub found: Option<(Arc<Object>, Tier)>,
-    /// Another variant, which shows what the object varies by.
+    /// The first variant, unless it is the fresh answer. It shows what the object varies by.
     pub other: Option<Arc<Object>>,
 }
 
@@ -42,17 +43,34 @@ impl Cache {
         Self(store)
     }
 
-    pub async fn lookup(&self, id: KeyId, path: &str, request: &HeaderMap, reach: Reach) -> Lookup {
+    pub async fn lookup(
+        &self,
+        id: KeyId,
+        path: &str,
+        request: &impl RequestFields,
+        reach: Reach,
+    ) -> Lookup {
         let Some((first, family, tier)) = self.head_within(key(id, Part::Head), reach).await else {
             return Lookup::default();
         };
         let is_right = |it: &Object| *it.key == *path && it.answers(request);
-        if is_right(&first) {
+        if is_right(&first) && first.terms.freshness.reuse(now()) == Reuse::Fresh {
             return Lookup { found: Some((first, tier)), other: None };
         }
-        let place = variant_key(id, family, &first.terms.vary.variant(request));
-        let found = self.head_within(place, reach).await.filter(|(it, ..)| is_right(it));
-        Lookup { found: found.map(|(it, _, tier)| (it, tier)), other: Some(first) }
+        // A stale first variant may have been revalidated as one of the others.
+        let mut found = is_right(&first).then(|| (first.clone(), tier));
+        let vary = &first.terms.vary;
+        for variant in vary.kin_variants(request.for_vary(vary)) {
+            let other = self.head_within(variant_key(id, family, &variant), reach).await;
+            let Some((other, _, tier)) = other.filter(|(it, ..)| is_right(it)) else { continue };
+            if found
+                .as_ref()
+                .is_none_or(|(it, _)| it.terms.freshness.born < other.terms.freshness.born)
+            {
+                found = Some((other, tier));
+            }
+        }
+        Lookup { found, other: Some(first) }
     }
 
     /// Stores a head, unless by the time that the disk has room it is no longer `wanted`.
@@ -120,10 +138,10 @@ impl Cache {
     /// Frees what purges have named, and stamps the rest anew before the purge log forgets them.
     pub async fn sweep_when_due(self, purges: Arc<Follower>) {
         loop {
-            purges.sweep_due().await;
-            let purges = purges.clone();
-            if let Err(error) = self.0.sweep(move |entry| fate(entry, &purges)).await {
-                tracing::warn!("cannot sweep purged objects from the disk: {error}");
+            let (sweep, judge) = (purges.sweep_due().await, purges.clone());
+            match self.0.sweep(move |entry| fate(entry, &judge)).await {
+                Ok(()) => purges.swept(sweep).await,
+                Err(error) => tracing::warn!("cannot sweep purged objects from the disk: {error}"),
             }
         }
     }
@@ -146,9 +164,8 @@ impl Cache {
     /// Where `object` belongs, and in which family.
     async fn place(&self, id: KeyId, object: &Object) -> (Key, u64) {
         let first = key(id, Part::Head);
-        let varies = object.terms.vary != Vary::default();
-        let stored = if varies { self.head(first).await } else { None };
-        match stored.filter(|(stored, ..)| stored.terms.vary == object.terms.vary) {
+        let stored = self.head(first).await;
+        match stored.filter(|(stored, ..)| stored.terms.vary.is_kin(&object.terms.vary)) {
             Some((stored, family, _)) if stored.variant == object.variant => (first, family),
             Some((_, family, _)) => (variant_key(id, family, &object.variant), family),
             None => (first, fastrand::u64(..)),

@@ -156,8 +156,9 @@ fn read_object(mut meta: Bytes, body: Bytes) -> Option<Object> {
         0 => (body.len() as u64 == length).then_some(Place::Inline(body))?,
         _ => Place::Slices(shelf),
     };
+    let vary = Vary::of_response(&headers)?.going_by(&variant);
     Some(Object {
-        terms: Terms { freshness, vary: Vary::of_response(&headers)?, public: public != 0 },
+        terms: Terms::new(status, &headers, freshness, vary, public != 0),
         length: Some(length),
         service,
         key,
@@ -198,7 +199,7 @@ mod tests {
             digest_key: [9; 16],
             status: StatusCode::GONE,
             variant: vary.variant(&fields(&["a: 1"])),
-            terms: Terms { freshness, vary, public: true },
+            terms: Terms::new(StatusCode::GONE, &headers, freshness, vary, true),
             stamp: Stamp::from_bytes([3; 24]),
             version: Version(11),
             length: Some(4),

@@ -7,5 +7,5 @@ mod version;
 
 pub use cache::{Cache, Reach};
 pub use entry::Entry;
-pub use response::{Object, Place, Shelf, prepare, unrange};
+pub use response::{Object, Place, RequestFields, Shelf, prepare, unrange};
 pub use version::Version;

@@ -3,14 +3,16 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{ACCEPT_RANGES, AGE, AUTHORIZATION, CONTENT_LENGTH, CONTENT_RANGE};
+use http::header::{ACCEPT_RANGES, AGE, CONTENT_LENGTH, CONTENT_RANGE};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::version::Version;
 use crate::caching::freshness::Freshness;
+use crate::caching::headers::{is_checksum, remove_where};
+use crate::caching::range::ContentRange;
 use crate::caching::selection::Selection;
 use crate::caching::storable::Terms;
-use crate::caching::vary::Variant;
+use crate::caching::vary::{Variant, Vary};
 use crate::edge::clock::now;
 use crate::edge::store::DigestKey;
 use crate::fleet::purge::{Follower, Stamp, Verdict};
@@ -49,11 +51,25 @@ pub enum Place {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Shelf(pub u64);
 
+/// A request's fields.
+pub trait RequestFields: Sync {
+    fn received(&self) -> &HeaderMap;
+
+    /// As the origin would get them, which takes longer.
+    fn shared(&self) -> &HeaderMap;
+
+    /// A response varies by what the origin was sent, whatever the client claimed.
+    fn for_vary(&self, vary: &Vary) -> &HeaderMap {
+        if vary.names_other_fields() { self.shared() } else { self.received() }
+    }
+}
+
 impl Object {
     /// Whether this is the variant for `request`, and may be shown to it.
-    pub fn answers(&self, request: &HeaderMap) -> bool {
-        self.terms.vary.matches(&self.variant, &self.headers, request)
-            && (self.terms.public || !request.contains_key(AUTHORIZATION))
+    pub fn answers(&self, request: &impl RequestFields) -> bool {
+        let vary = &self.terms.vary;
+        vary.matches(&self.variant, &self.headers, request.for_vary(vary))
+            && self.terms.admits(request.received())
     }
 
     pub fn select(&self, request: &HeaderMap) -> Selection {
@@ -131,6 +147,9 @@ pub fn prepare(mut headers: HeaderMap, status: StatusCode, length: Option<u64>) 
 pub fn unrange(status: &mut StatusCode, headers: &mut HeaderMap) {
     if *status == StatusCode::PARTIAL_CONTENT {
         *status = StatusCode::OK;
+        if ContentRange::of_response(headers).is_none_or(|part| !part.is_whole()) {
+            remove_where(headers, is_checksum);
+        }
         headers.remove(CONTENT_RANGE);
     }
 }

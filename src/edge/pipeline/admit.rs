@@ -1,16 +1,16 @@
 //! Admit: finds the service and the object that a client means, and checks its token.
 
-use std::net::IpAddr;
 use std::time::SystemTime;
 
 use http::{Method, Request, StatusCode};
 use http_body::Body;
 
 use super::answer::Answer;
+use super::links::Address;
 use super::observe::Observation;
 use super::settings::Settings;
 use crate::edge::fill::{CacheRequest, Requester};
-use crate::node::http::RequestBody;
+use crate::node::http::{Peer, RequestBody};
 use crate::routing::target::NO_SERVICE;
 
 pub struct Admitted {
@@ -23,9 +23,9 @@ pub struct Admitted {
 pub fn admit(
     settings: &Settings,
     request: Request<RequestBody>,
-    client: IpAddr,
+    client: Peer,
     observation: &mut Observation,
-) -> Result<Admitted, Box<Answer>> {
+) -> Result<(Admitted, Address), Box<Answer>> {
     let services = &settings.services;
     let Some(target) = services.of_request(&request) else {
         return Err(Answer::error(StatusCode::NOT_FOUND, NO_SERVICE).into());
@@ -39,10 +39,13 @@ pub fn admit(
         let reason = "this method is not passed on";
         return Err(Answer::error(StatusCode::NOT_IMPLEMENTED, reason).into());
     }
+    let prefix_len = target.prefix_len;
     let (backend, key) = (settings.backends[target.service.index()].clone(), target.key.into());
-    let (http::request::Parts { method, headers, .. }, body) = request.into_parts();
-    let requester = Requester::Client { address: client, is_head: method == Method::HEAD };
-    Ok(Admitted { request: CacheRequest::new(backend, key, id, requester, headers), method, body })
+    let (http::request::Parts { method, uri, headers, .. }, body) = request.into_parts();
+    let address = Address::new(uri, &headers, client.tls, prefix_len);
+    let requester = Requester::Client { address: client.address, is_head: method == Method::HEAD };
+    let request = CacheRequest::new(backend, key, id, requester, headers);
+    Ok((Admitted { request, method, body }, address))
 }
 
 impl Admitted {

@@ -10,6 +10,7 @@ use http_body::{Body, Frame, SizeHint};
 
 use crate::edge::fill::{Excerpt, Reader};
 use crate::edge::upstream::{Failure, Feed};
+use crate::node::http::ResponseBody;
 
 type Chunk = Result<Option<Bytes>, Failure>;
 
@@ -41,6 +42,20 @@ impl Stream {
             tokio::task::yield_now().await;
         }
         (self, chunk)
+    }
+}
+
+impl ResponseBody for Content {
+    fn can_pause(&self) -> bool {
+        !matches!(self, Self::Whole(_))
+    }
+
+    fn pause(&mut self) {
+        if let Self::Stream(stream) = self
+            && let Stream::Slices(reader) = &mut **stream
+        {
+            reader.pause();
+        }
     }
 }
 

@@ -9,7 +9,9 @@ use http::{HeaderMap, Response, StatusCode};
 use super::answer::Answer;
 use super::content::{Content, Stream};
 use super::outcome::{Forward, Outcome, Source};
-use crate::caching::conditional::not_modified_fields;
+use crate::caching::conditional::{make_not_modified, make_refusal};
+use crate::caching::headers::{is_checksum, remove_where};
+use crate::caching::range::{ByteRange, ContentRange, may_refuse_range};
 use crate::caching::selection::Selection;
 use crate::edge::clock::now;
 use crate::edge::fill::{CacheRequest, Excerpt, Fills, Follow, Reader, Supplier};
@@ -64,6 +66,9 @@ pub fn reply(request: &CacheRequest, reply: Reply) -> Option<Response<Content>> 
     if request.is_from_peer() {
         return Some(selected(status, headers, &Selection::Whole, Stream::Feed(feed).into()));
     }
+    if may_refuse_range(status) && range_may_fare_better(request, &headers) {
+        return None;
+    }
     unrange(&mut status, &mut headers);
     let selection = Selection::of(&request.received, status, &headers, extent.length);
     let span = selection.span(extent.length);
@@ -77,6 +82,14 @@ pub fn reply(request: &CacheRequest, reply: Reply) -> Option<Response<Content>> 
         return None;
     };
     Some(selected(status, headers, &selection, content))
+}
+
+/// Whether the client's own range differs from the slices that were refused, and may be satisfiable.
+fn range_may_fare_better(request: &CacheRequest, refusal: &HeaderMap) -> bool {
+    ByteRange::of_request(&request.received).is_some_and(|range| {
+        range != ByteRange::Span(range.slices(None))
+            && ContentRange::length_of_refusal(refusal).is_none_or(|it| range.within(it).is_some())
+    })
 }
 
 fn answer(
@@ -97,19 +110,28 @@ fn selected(
     selection: &Selection,
     content: Content,
 ) -> Response<Content> {
-    let (status, headers) = match selection {
-        Selection::Whole => (status, headers),
-        Selection::NotModified => (StatusCode::NOT_MODIFIED, not_modified_fields(&headers)),
-        // These two have none of the object's lifetime, or a cache further on might keep them.
-        Selection::PreconditionFailed => (StatusCode::PRECONDITION_FAILED, HeaderMap::new()),
+    let status = match selection {
+        Selection::Whole => status,
+        Selection::NotModified => {
+            make_not_modified(&mut headers);
+            StatusCode::NOT_MODIFIED
+        }
+        Selection::PreconditionFailed => {
+            make_refusal(&mut headers);
+            StatusCode::PRECONDITION_FAILED
+        }
         Selection::Part(part) if part.span.is_empty() => {
-            let headers = HeaderMap::from_iter([(CONTENT_RANGE, part.to_field())]);
-            (StatusCode::RANGE_NOT_SATISFIABLE, headers)
+            make_refusal(&mut headers);
+            headers.insert(CONTENT_RANGE, part.to_field());
+            StatusCode::RANGE_NOT_SATISFIABLE
         }
         Selection::Part(part) => {
+            if !part.is_whole() {
+                remove_where(&mut headers, is_checksum);
+            }
             headers.insert(CONTENT_RANGE, part.to_field());
             headers.insert(CONTENT_LENGTH, (part.span.end - part.span.start).into());
-            (StatusCode::PARTIAL_CONTENT, headers)
+            StatusCode::PARTIAL_CONTENT
         }
     };
     let mut response = Response::new(content);

@@ -8,7 +8,7 @@ use super::answer::Answer;
 use super::deliver;
 use super::lookup::{Copies, Lookup, Stored};
 use super::outcome::{Forward, Outcome, Source};
-use crate::caching::freshness::Reuse;
+use crate::caching::freshness::{Reuse, Trouble};
 use crate::caching::vary::Vary;
 use crate::edge::clock::now;
 use crate::edge::fill::{Admission, CacheRequest, Fill, Fills, Follow, Head, Own, Refusal, Waiter};
@@ -32,12 +32,15 @@ pub enum Unanswered {
 
 type Round = ControlFlow<Result<Answer, Unanswered>>;
 
+/// With `crowded`, the request is not to wait for the origin.
 pub async fn fetch(
     copies: &Copies,
     fills: &Fills,
     request: &Arc<CacheRequest>,
+    crowded: bool,
 ) -> Result<Answer, Unanswered> {
-    let mut miss = Miss { copies, fills, request, vary: None, useless: Vec::new(), alone: false };
+    let mut miss =
+        Miss { copies, fills, request, crowded, vary: None, useless: Vec::new(), alone: false };
     for _ in 0..ROUNDS {
         if let Break(result) = miss.round().await {
             return result;
@@ -51,6 +54,7 @@ struct Miss<'a> {
     copies: &'a Copies,
     fills: &'a Fills,
     request: &'a Arc<CacheRequest>,
+    crowded: bool,
     vary: Option<Vary>,
     /// Fills whose result was not for this request.
     useless: Vec<Arc<Fill>>,
@@ -68,7 +72,7 @@ impl Miss<'_> {
             }
             Lookup::Stale(stored) => (Some(stored), Forward::Stale),
             Lookup::Declined(stored) => {
-                self.alone = true;
+                self.alone |= request.service().cache.policy.honor_client_no_cache;
                 (Some(stored), Forward::Request)
             }
             Lookup::Absent(other) => {
@@ -86,6 +90,13 @@ impl Miss<'_> {
         if !request.may_start_fill() {
             return Break(Err(Unanswered::NotStored));
         }
+        // A peer does better to go on at once: it may have a path to the origin, or a stale copy.
+        if self.crowded || (request.is_from_peer() && !request.backend.origin.health.is_reachable())
+        {
+            return self
+                .fail(stored, Failure::Crowded, Outcome::forwarded(Source::Stale, reason))
+                .await;
+        }
         self.alone |= fills.history().is_unshared(request);
         if self.is_better_passed(stored.is_some()) {
             return Break(Err(Unanswered::Bypass(reason)));
@@ -93,16 +104,22 @@ impl Miss<'_> {
         match fills.join(request, stale, self.admission(epoch)) {
             Ok(waiter) => self.wait(waiter, stored, reason).await,
             Err(Refusal::LookAgain) => Continue(()),
-            Err(Refusal::Full) => Break(Err(Unanswered::Bypass(Forward::Bypass))),
+            Err(Refusal::Full) => match self.stand_in(stored, &Failure::Crowded).await {
+                Some(object) => self.deliver(&object, Outcome::local(Source::Stale), None).await,
+                None => Break(Err(Unanswered::Bypass(Forward::Bypass))),
+            },
         }
     }
 
     /// Whether `stored` is served as it is, while a fill revalidates it.
     fn need_not_wait(&self, stored: &Stored, reason: Forward) -> bool {
         // A peer would take a copy that a soft purge made stale for a fresh one.
-        self.request.is_from_client()
-            && reason == Forward::Stale
-            && stored.freshness.reuse(now()) == Reuse::WhileRevalidating
+        let (request, freshness) = (self.request, &stored.freshness);
+        let outage = request.backend.origin.health.is_down().then_some(Trouble::Unreachable);
+        let trouble = outage.or_else(|| self.fills.history().trouble(request.id));
+        request.is_from_client()
+            && ((reason == Forward::Stale && freshness.reuse(now()) == Reuse::WhileRevalidating)
+                || trouble.is_some_and(|trouble| freshness.covers(trouble, now())))
     }
 
     fn is_better_passed(&self, is_stored: bool) -> bool {
@@ -124,10 +141,19 @@ impl Miss<'_> {
         let Waiter { mut follow, own } = waiter;
         let collapsed = own.is_none();
         let outcome = |source, stored| Outcome { source, forward: Some(reason), collapsed, stored };
-        match (follow.head().await, own) {
+        let has_choice = self.request.is_from_peer()
+            || stored.as_ref().is_some_and(|it| it.freshness.covers(Trouble::Unreachable, now()));
+        let head = tokio::select! {
+            biased;
+            head = follow.head() => head,
+            () = self.request.backend.origin.health.until_unreachable(), if has_choice => {
+                Head::Failed(Failure::TimedOut)
+            }
+        };
+        match (head, own) {
             (Head::Shared { object, from, kept }, own) => {
                 let readable = self.copies.can_read(self.request, &object, Some(&follow));
-                if readable && (own.is_some() || self.may_share(&object).await) {
+                if readable && (own.is_some() || self.may_share(&object, follow.fill()).await) {
                     return self.deliver(&object, outcome(from.into(), kept), Some(follow)).await;
                 }
                 if own.is_some() {
@@ -146,18 +172,30 @@ impl Miss<'_> {
                 Ok(own) => self.deliver_own(own, outcome(Source::Pass, false), reason).await,
                 Err(_) => Continue(()),
             },
-            (Head::Failed(failure), _) => match self.stand_in(stored, &failure).await {
-                Some(object) => self.deliver(&object, outcome(Source::Stale, false), None).await,
-                None => Break(Err(Unanswered::Failed(failure, reason))),
-            },
+            (Head::Failed(failure), _) => {
+                self.fail(stored, failure, outcome(Source::Stale, false)).await
+            }
+        }
+    }
+
+    /// `outcome` is for a stale copy, should one stand in.
+    async fn fail(&self, stored: Option<Stored>, failure: Failure, outcome: Outcome) -> Round {
+        match self.stand_in(stored, &failure).await {
+            Some(object) => self.deliver(&object, outcome, None).await,
+            None => {
+                Break(Err(Unanswered::Failed(failure, outcome.forward.unwrap_or(Forward::Stale))))
+            }
         }
     }
 
     /// Whether the result of another request's fill answers this one.
-    async fn may_share(&self, object: &Object) -> bool {
+    async fn may_share(&self, object: &Object, fill: &Fill) -> bool {
+        // A fill that made the same demand has had it met, however far up.
+        let declines = |request: &CacheRequest| request.declines(object, &object.terms.freshness);
         object.terms.freshness.is_reusable()
+            && (!declines(self.request) || declines(fill.request()))
             && object.key == self.request.key
-            && object.answers(self.request.shared())
+            && object.answers(&**self.request)
             && self.copies.standing(self.request, object).await == Verdict::Intact
     }
 

@@ -34,8 +34,7 @@ pub struct Stored {
 
 impl Copies {
     pub async fn look_up(&self, request: &CacheRequest, reach: Reach) -> Lookup {
-        let fields = if reach == Reach::Memory { &request.received } else { request.shared() };
-        let lookup = self.cache.lookup(request.id, &request.key, fields, reach).await;
+        let lookup = self.cache.lookup(request.id, &request.key, request, reach).await;
         let Some((object, tier)) = lookup.found else { return Lookup::Absent(lookup.other) };
         let Some(freshness) = object.freshness_after(self.standing(request, &object).await) else {
             if reach == Reach::Disk {
@@ -46,12 +45,9 @@ impl Copies {
         if !self.can_read(request, &object, None) {
             return Lookup::Absent(Some(object));
         }
-        let (honored, now) = (request.service().cache.policy.honor_client_no_cache, now());
         let stored = Stored { object, tier, freshness };
-        match freshness.reuse(now) {
-            _ if honored && !freshness.satisfies(&request.directives(), now) => {
-                Lookup::Declined(stored)
-            }
+        match freshness.reuse(now()) {
+            _ if request.declines(&stored.object, &freshness) => Lookup::Declined(stored),
             Reuse::Fresh => Lookup::Fresh(stored),
             _ => Lookup::Stale(stored),
         }

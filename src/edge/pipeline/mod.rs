@@ -9,12 +9,14 @@ mod answer;
 mod content;
 mod deliver;
 mod fetch;
+mod links;
 mod lookup;
 mod metrics;
 mod observe;
 mod outcome;
 mod pass;
 mod settings;
+mod upload;
 
 use std::future::ready;
 use std::sync::Arc;
@@ -33,19 +35,22 @@ pub use settings::Settings;
 
 use super::fill::{CacheRequest, Fills};
 use super::object::Reach;
-use super::upstream;
+use super::shares::Shares;
+use super::upstream::{self, Failure};
 use crate::config::{Config, EdgeId};
 use crate::node::forwarded;
-use crate::node::http::{Peer, RequestBody};
+use crate::node::http::{Interims, Peer, RequestBody};
 use admit::{Admitted, admit};
 use lookup::Lookup;
-use outcome::Outcome;
+use outcome::{Forward, Outcome};
 
 pub struct Pipeline {
     settings: ArcSwap<Settings>,
     copies: Copies,
     fills: Fills,
     observer: Arc<Observer>,
+    /// The clients that wait for a response's head.
+    waiting: Shares,
     upstream_metrics: upstream::Metrics,
 }
 
@@ -55,35 +60,51 @@ impl Pipeline {
         self: &Arc<Self>,
         request: Request<RequestBody>,
         peer: Peer,
+        interims: &mut Interims,
     ) -> impl Future<Output = Response<Metered>> + use<> {
         let settings = self.settings.load();
         let client =
             forwarded::client(peer, request.headers(), &settings.config.routing.trusted_proxies);
         let mut observation = self.observer.begin(&request, client.address);
-        let admitted = match admit(&settings, request, client.address, &mut observation) {
+        let (mut admitted, address) = match admit(&settings, request, client, &mut observation) {
             Ok(admitted) => admitted,
             Err(refusal) => return Either::Left(ready(observation.finish(*refusal))),
         };
         if admitted.is_cacheable()
-            && let Some(answer) = self.hit(&admitted.request)
+            && let Some(mut answer) = self.hit(&admitted.request)
         {
+            address.map_links(admitted.request.service(), answer.response.headers_mut());
             return Either::Left(ready(observation.finish(answer)));
         }
         let (pipeline, settings) = (self.clone(), arc_swap::Guard::into_inner(settings));
+        let backend = admitted.request.backend.clone();
+        admitted.request.interims = Some(address.interim_sink(&backend, interims));
         Either::Right(Box::pin(async move {
-            observation.finish(pipeline.forward(&settings, admitted).await)
+            let mut answer = pipeline.forward(&settings, admitted).await;
+            address.map_links(backend.service(), answer.response.headers_mut());
+            observation.finish(answer)
         }))
     }
 
-    /// Answers from the store or a fill. It never passes the request on as it is.
-    pub async fn fetch(&self, request: &Arc<CacheRequest>) -> Result<Answer, Unanswered> {
-        fetch::fetch(&self.copies, &self.fills, request).await
+    /// Another edge's request, which is answered from the store or a fill, or not at all.
+    pub async fn peer(&self, request: CacheRequest) -> Option<Answer> {
+        fetch::fetch(&self.copies, &self.fills, &Arc::new(request), false).await.ok()
     }
 
-    /// The same, but what the cache cannot help with goes to the origin.
-    pub async fn fetch_or_pass(&self, request: &Arc<CacheRequest>) -> Result<Answer, Unanswered> {
-        match self.fetch(request).await {
-            Err(Unanswered::Bypass(reason)) => Ok(pass::bypass(&self.fills, request, reason).await),
+    pub async fn prefetch(&self, request: CacheRequest) -> Result<Answer, Unanswered> {
+        self.fetch_or_pass(request, false).await
+    }
+
+    async fn fetch_or_pass(
+        &self,
+        request: CacheRequest,
+        crowded: bool,
+    ) -> Result<Answer, Unanswered> {
+        let request = Arc::new(request);
+        match fetch::fetch(&self.copies, &self.fills, &request, crowded).await {
+            Err(Unanswered::Bypass(reason)) => {
+                Ok(pass::bypass(&self.fills, &request, reason).await)
+            }
             result => result,
         }
     }
@@ -101,10 +122,18 @@ impl Pipeline {
             let reason = "the service's origin leads back to this CDN";
             return Answer::error(StatusCode::LOOP_DETECTED, reason);
         }
+        // Clients of one hung origin must not take the connections that other services need.
+        let (backend, bound) = (&admitted.request.backend, settings.config.limits.connections);
+        let name = &backend.service().name;
+        let crowded = !self.waiting.has_room(name, bound) && backend.origin.health.is_stalled();
+        let _waiting = self.waiting.take(name);
         if !admitted.is_cacheable() {
+            if crowded {
+                return Answer::failed(&Failure::Crowded, Forward::Method);
+            }
             return pass::pass(&self.fills, &settings.services, admitted).await;
         }
-        match self.fetch_or_pass(&Arc::new(admitted.request)).await {
+        match self.fetch_or_pass(admitted.request, crowded).await {
             Ok(answer) => answer,
             Err(Unanswered::Failed(failure, reason)) => Answer::failed(&failure, reason),
             Err(_) => {
@@ -127,7 +156,7 @@ impl Pipeline {
         let settings =
             Settings::load(config, own, &observer.metrics, upstream_metrics.clone(), Vec::new());
         let settings = ArcSwap::from_pointee(settings.await?);
-        Ok(Self { settings, copies, fills, observer, upstream_metrics })
+        Ok(Self { settings, copies, fills, observer, waiting: Shares::default(), upstream_metrics })
     }
 
     pub fn settings(&self) -> Arc<Settings> {

@@ -114,7 +114,15 @@ impl Observation {
     }
 }
 
-impl ResponseBody for Metered {}
+impl ResponseBody for Metered {
+    fn can_pause(&self) -> bool {
+        self.content.can_pause()
+    }
+
+    fn pause(&mut self) {
+        self.content.pause();
+    }
+}
 
 impl Body for Metered {
     type Data = Bytes;

@@ -1,16 +1,13 @@
 //! Pass: requests that the cache has no part in. They stream through, both ways.
 
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
-use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
-use http_body::Body;
-use http_body_util::BodyExt;
-use tokio::time::timeout;
+use http::{HeaderMap, Method, Response, StatusCode};
 
 use super::admit::Admitted;
 use super::answer::Answer;
 use super::content::{Content, Stream};
 use super::outcome::{Forward, Outcome, Source};
+use super::upload;
 use crate::caching::conditional::NARROWING;
 use crate::caching::invalidation::{also_changed, invalidates};
 use crate::caching::storable::Candidate;
@@ -18,9 +15,6 @@ use crate::edge::clock::now;
 use crate::edge::fill::{CacheRequest, Fills};
 use crate::edge::upstream::{Outbound, Upload};
 use crate::routing::target::Services;
-
-/// The body of an idempotent request is held up to this size, so that it can be sent again.
-const MAX_HELD_BYTES: u64 = 64 << 10;
 
 /// Sends a GET or a HEAD with the client's own conditions and range.
 pub async fn bypass(fills: &Fills, request: &CacheRequest, reason: Forward) -> Answer {
@@ -31,9 +25,10 @@ pub async fn bypass(fills: &Fills, request: &CacheRequest, reason: Forward) -> A
     let answer = send(request, method, headers, Upload::Held(Bytes::new()), reason).await;
     // Requests for ranges start no fill while the key counts as unshared, so they must find out here.
     if matches!(answer.response.status().as_u16(), 200 | 206) {
-        let (key, headers) = (&request.key, answer.response.headers());
-        let authorized = request.is_authorized();
-        let whole = Candidate { key, authorized, status: StatusCode::OK, headers, born: now() };
+        let (key, headers, status, born) =
+            (&request.key, answer.response.headers(), StatusCode::OK, now());
+        let whole =
+            Candidate { key, request: request.shared(), status, headers, born, arrived: born };
         let terms = whole.terms(&request.service().cache.policy);
         fills.history().note_sharing(request, terms.is_some_and(|it| it.freshness.is_reusable()));
     }
@@ -44,21 +39,9 @@ pub async fn bypass(fills: &Fills, request: &CacheRequest, reason: Forward) -> A
 pub async fn pass(fills: &Fills, services: &Services, admitted: Admitted) -> Answer {
     let Admitted { request, method, body, .. } = admitted;
     let mut headers = request.outbound();
-    let upload = match body.size_hint().exact() {
-        Some(0) => Upload::Held(Bytes::new()),
-        Some(..=MAX_HELD_BYTES) if method.is_idempotent() => {
-            match timeout(request.backend.config.limits.idle_timeout, body.collect()).await {
-                Ok(Ok(body)) => Upload::Held(body.to_bytes()),
-                _ => return Answer::error(StatusCode::BAD_REQUEST, "the body was cut short"),
-            }
-        }
-        Some(_) => Upload::Streamed(body.boxed_unsync()),
-        None if body.is_end_stream() => Upload::Held(Bytes::new()),
-        None => {
-            headers.remove(CONTENT_LENGTH);
-            headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
-            Upload::Streamed(body.boxed_unsync())
-        }
+    let idle_timeout = request.backend.config.limits.idle_timeout;
+    let Some(upload) = upload::prepare(body, &method, &mut headers, idle_timeout).await else {
+        return Answer::error(StatusCode::BAD_REQUEST, "the body was cut short");
     };
     let reason = if method == Method::GET { Forward::Bypass } else { Forward::Method };
     let answer = send(&request, method.clone(), headers, upload, reason).await;
@@ -75,7 +58,13 @@ async fn send(
     upload: Upload,
     reason: Forward,
 ) -> Answer {
-    let outbound = Outbound { method, key: &request.key, headers, upload };
+    let outbound = Outbound {
+        method,
+        key: &request.key,
+        headers,
+        upload,
+        interims: request.interims.as_ref(),
+    };
     let (head, feed) = match request.backend.origin.send(outbound).await {
         Ok(response) => response.into_parts(),
         Err(failure) => return Answer::failed(&failure, reason),
@@ -93,6 +82,7 @@ fn invalidate(fills: &Fills, services: &Services, request: &CacheRequest, respon
     let origin = &service.origin;
     let is_ours = |authority: &str| {
         origin.authority == authority
+            || service.public_url.as_ref().is_some_and(|url| url.authority == authority)
             || services.find(authority, "/").is_some_and(|target| target.service == id)
     };
     // The origin names objects by its own paths, and the key leaves out ignored parameters.

@@ -17,8 +17,8 @@ impl Handler for Clients {
         &self,
         request: Request<RequestBody>,
         peer: Peer,
-        _: &mut Interims,
+        interims: &mut Interims,
     ) -> impl Future<Output = Response<Metered>> + use<> {
-        self.0.client(request, peer)
+        self.0.client(request, peer, interims)
     }
 }

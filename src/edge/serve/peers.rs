@@ -13,6 +13,7 @@ use tower_service::Service;
 use crate::edge::clock::now;
 use crate::edge::fill::{CacheRequest, Requester};
 use crate::edge::pipeline::{Answer, Content, Pipeline};
+use crate::edge::upstream::InterimSink;
 use crate::edge::upstream::wire::{self, Label, Question};
 use crate::fleet::purge::{Follower, SEEN_HEADER};
 use crate::node::http::{Handler, Interims, Peer, RequestBody};
@@ -54,14 +55,16 @@ impl Handler for Peers {
         &self,
         request: Request<RequestBody>,
         _: Peer,
-        _: &mut Interims,
+        interims: &mut Interims,
     ) -> impl Future<Output = Response<Body>> + use<> {
         if !wire::is_question(request.uri()) {
             return self.0.routes.clone().call(request).map(|Ok(response)| response).boxed();
         }
         let (shared, head) = (self.0.clone(), request.into_parts().0);
+        let asker = interims.open();
+        let interims = InterimSink::new(move |interim| _ = asker.try_send(interim));
         Box::pin(async move {
-            let answer = shared.answer(head).await;
+            let answer = shared.answer(head, interims).await;
             if answer.is_some() { &shared.answered } else { &shared.refused }.inc();
             let refusal = || Answer::error(StatusCode::NOT_FOUND, "not from here").response;
             answer.unwrap_or_else(refusal).map(Body::new)
@@ -70,7 +73,7 @@ impl Handler for Peers {
 }
 
 impl Shared {
-    async fn answer(&self, mut head: Parts) -> Option<Response<Content>> {
+    async fn answer(&self, mut head: Parts, interims: InterimSink) -> Option<Response<Content>> {
         // An edge that lags behind the asker could hand back what the asker has purged.
         if !self.purges.covers(head.headers.get(SEEN_HEADER)).await {
             return None;
@@ -80,15 +83,15 @@ impl Shared {
         let service = settings.config.service_named(service)?;
         let (backend, id) =
             (settings.backends[service.index()].clone(), settings.services.key_id(service, key));
-        let request = CacheRequest::new(
+        let mut request = CacheRequest::new(
             backend,
             key.into(),
             id,
             Requester::Peer { level, has },
             head.headers,
         );
-        let Answer { mut response, object, .. } =
-            self.pipeline.fetch(&Arc::new(request)).await.ok()?;
+        request.interims = Some(interims);
+        let Answer { mut response, object, .. } = self.pipeline.peer(request).await?;
         let label = match (object, response.status()) {
             (Some(_), StatusCode::RANGE_NOT_SATISFIABLE) | (None, _) => Label::Unshared,
             (Some(object), status) => {

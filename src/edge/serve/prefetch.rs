@@ -39,12 +39,11 @@ async fn prefetch(
     let request = CacheRequest::new(backend, target.key.into(), id, Requester::Prefetch, headers);
 
     let failed = |failure: Failure| (failure.public().0, failure.to_string());
-    let Answer { response, outcome, object } =
-        match pipeline.fetch_or_pass(&Arc::new(request)).await {
-            Ok(answer) => answer,
-            Err(Unanswered::Failed(failure, _)) => return Err(failed(failure)),
-            Err(_) => return Err(failed(Failure::Gap)),
-        };
+    let Answer { response, outcome, object } = match pipeline.prefetch(request).await {
+        Ok(answer) => answer,
+        Err(Unanswered::Failed(failure, _)) => return Err(failed(failure)),
+        Err(_) => return Err(failed(Failure::Gap)),
+    };
     let mut result = Prefetched {
         status: response.status().as_u16(),
         bytes: 0,

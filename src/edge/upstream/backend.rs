@@ -20,6 +20,9 @@ use crate::fleet::tls::verifying_client;
 use crate::placement::KeyId;
 
 const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+const X_FORWARDED_PORT: HeaderName = HeaderName::from_static("x-forwarded-port");
+const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 pub struct Backend {
     pub config: Arc<Config>,
@@ -86,6 +89,13 @@ impl Backend {
         }
         if let Some(Ok(client)) = client.map(|address| address.to_string().try_into()) {
             headers.insert(X_FORWARDED_FOR, client);
+        }
+        // Always the same, or one client could choose the links in what all the others get.
+        if let Some(public) = &self.service().public_url {
+            let text = |text: &str| HeaderValue::from_str(text).ok();
+            headers.extend(text(public.scheme.as_str()).map(|it| (X_FORWARDED_PROTO, it)));
+            headers.extend(text(public.authority.as_str()).map(|it| (X_FORWARDED_HOST, it)));
+            headers.insert(X_FORWARDED_PORT, public.port.into());
         }
         headers.append(VIA, self.via.clone());
         headers.append(CDN_LOOP, self.cdn_id.clone());

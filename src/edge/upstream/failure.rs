@@ -7,12 +7,24 @@ use http::StatusCode;
 
 use crate::caching::freshness::Trouble;
 
+/// Of an origin's response.
+pub const MAX_FIELDS: usize = 1000;
+pub const MAX_HEAD_BYTES: usize = 256 << 10;
+
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Failure {
+    #[error("cannot connect: {0}")]
+    Connect(Arc<str>),
     #[error("the connection failed: {0}")]
     Connection(Arc<str>),
     #[error("no answer came in time")]
     TimedOut,
+    #[error("the response's head is over {MAX_FIELDS} fields or {} KiB", MAX_HEAD_BYTES >> 10)]
+    LargeHead,
+    #[error("the response's head is not HTTP: {0}")]
+    BadHead(Arc<str>),
+    #[error("too many requests are waiting for it")]
+    Crowded,
     #[error("the origin answered {0}")]
     Status(StatusCode),
     #[error("the object changed at the origin")]
@@ -24,25 +36,51 @@ pub enum Failure {
 }
 
 impl Failure {
-    /// Keeps the root cause: the layers around it say only that a request failed.
     pub fn connection(error: &(dyn Error + 'static)) -> Self {
-        let causes = std::iter::successors(Some(error), |&error| error.source());
-        Self::Connection(causes.last().unwrap_or(error).to_string().into())
+        Self::Connection(root_cause(error))
+    }
+
+    /// Of a request that got no response.
+    pub(super) fn unanswered(error: &hyper_util::client::legacy::Error) -> Self {
+        match error.source().and_then(|cause| cause.downcast_ref::<hyper::Error>()) {
+            _ if error.is_connect() => Self::Connect(root_cause(error)),
+            Some(cause) if cause.is_parse_too_large() => Self::LargeHead,
+            Some(cause) if cause.is_parse() => Self::BadHead(root_cause(cause)),
+            _ => Self::connection(error),
+        }
     }
 
     pub fn trouble(&self) -> Trouble {
         match self {
-            Self::Connection(_) | Self::TimedOut => Trouble::Unreachable,
+            Self::Connect(_) | Self::Connection(_) | Self::TimedOut | Self::Crowded => {
+                Trouble::Unreachable
+            }
+            Self::Status(status) => Trouble::of(*status).unwrap_or(Trouble::ServerError),
             _ => Trouble::ServerError,
         }
     }
 
-    /// What a client is told. The cause may name hosts behind the edge, so only the log has it.
-    pub fn public(&self) -> (StatusCode, &'static str) {
-        match self {
+    /// What a client is told. A cause may name hosts behind the edge, so only the log has it.
+    pub fn public(&self) -> (StatusCode, String) {
+        let (status, reason) = match self {
             Self::TimedOut => (StatusCode::GATEWAY_TIMEOUT, "the origin did not answer in time"),
-            Self::Connection(_) => (StatusCode::BAD_GATEWAY, "the origin cannot be reached"),
+            Self::Connect(_) => (StatusCode::BAD_GATEWAY, "the origin cannot be reached"),
+            Self::Connection(_) => (StatusCode::BAD_GATEWAY, "the origin closed the connection"),
+            Self::LargeHead => {
+                return (StatusCode::BAD_GATEWAY, format!("from the origin, {self}"));
+            }
+            Self::BadHead(_) => (StatusCode::BAD_GATEWAY, "the origin's answer is not valid HTTP"),
+            Self::Crowded => {
+                (StatusCode::SERVICE_UNAVAILABLE, "too many requests are waiting for the origin")
+            }
             _ => (StatusCode::BAD_GATEWAY, "the origin gave no usable answer"),
-        }
+        };
+        (status, reason.into())
     }
+}
+
+/// The layers around it say only that a request failed.
+fn root_cause(error: &(dyn Error + 'static)) -> Arc<str> {
+    let causes = std::iter::successors(Some(error), |&error| error.source());
+    causes.last().unwrap_or(error).to_string().into()
 }

@@ -7,6 +7,7 @@ use http::HeaderMap;
 use http::header::RANGE;
 
 use super::failure::Failure;
+use super::interim::InterimSink;
 use super::reply::Reply;
 use super::tree::Level;
 use crate::caching::range::{END, range_field};
@@ -31,6 +32,7 @@ pub struct Fetch<'a> {
     /// With this, the answer may be a 304.
     pub stale: Option<&'a Object>,
     pub level: Level,
+    pub interims: Option<&'a InterimSink>,
     /// Stamps the reply, as of just before it is asked for.
     pub purges: &'a Follower,
 }

@@ -1,8 +1,8 @@
 //! The kinds of upstream, and what came of the requests to each.
 
-use prometheus::{IntCounter, Registry, Result};
+use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Registry, Result};
 
-use crate::node::metrics::counters;
+use crate::node::metrics::{counters, gauges};
 
 /// In the order in which they are asked.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -18,6 +18,8 @@ pub enum Kind {
 #[derive(Clone)]
 pub struct Metrics {
     by_kind: [Counts; Kind::ALL.len()],
+    origin_responses: IntCounterVec,
+    origin_up: IntGaugeVec,
 }
 
 #[derive(Clone)]
@@ -44,7 +46,13 @@ impl Metrics {
         let asked = family("waypost_upstream_requests_total", help, &["upstream", "outcome"])?;
         let help = "Body bytes received from peers and origins.";
         let received = family("waypost_upstream_bytes_total", help, &["upstream"])?;
+        let help = "Requests to a service's origin, by the class of their status.";
+        let origin_responses =
+            family("waypost_origin_responses_total", help, &["service", "class"])?;
+        let help = "Whether this edge can connect to a service's origin.";
         Ok(Self {
+            origin_responses,
+            origin_up: gauges(registry, "waypost_origin_up", help, &["service"])?,
             by_kind: Kind::ALL.map(|kind| Counts {
                 kind,
                 answered: asked.with_label_values(&[kind.name(), "answered"]),
@@ -53,6 +61,16 @@ impl Metrics {
                 bytes: received.with_label_values(&[kind.name()]),
             }),
         })
+    }
+
+    /// For no response, then for 2xx to 5xx.
+    pub(super) fn origin_responses(&self, service: &str) -> [IntCounter; 5] {
+        ["none", "2xx", "3xx", "4xx", "5xx"]
+            .map(|class| self.origin_responses.with_label_values(&[service, class]))
+    }
+
+    pub(super) fn origin_up(&self, service: &str) -> IntGauge {
+        self.origin_up.with_label_values(&[service])
     }
 
     pub(super) fn of(&self, kind: Kind) -> &Counts {

@@ -46,7 +46,8 @@ impl Peer<'_> {
         };
         let has = fetch.stale.map(|stale| stale.version);
         let question = Question { service: &service.name, key: fetch.key, level, has };
-        let request = question.write(fetch.headers_for(&fetch.span), asking.seen)?;
+        let mut request = question.write(fetch.headers_for(&fetch.span), asking.seen)?;
+        fetch.interims.inspect(|sink| sink.listen_to(&mut request));
         let sent = now();
         let response = link.while_alive(timeout(silence, link.send(request))).await?;
         let (mut head, body) = response.map_err(|_| Failure::TimedOut)??.into_parts();
@@ -57,6 +58,6 @@ impl Peer<'_> {
         };
         let feed = Feed::new(body, Counts::clone(counts), Some(link.clone()), silence);
         let (status, headers) = (head.status, head.headers);
-        Ok(Some(Reply { status, headers, feed, stamp: asking.stamp, born, version }))
+        Ok(Some(Reply { status, headers, feed, stamp: asking.stamp, born, arrived: born, version }))
     }
 }

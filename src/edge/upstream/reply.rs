@@ -18,6 +18,8 @@ pub struct Reply {
     pub stamp: Stamp,
     /// When its age was zero.
     pub born: Time,
+    /// When it came into the fleet, as far as that is known.
+    pub arrived: Time,
     /// The version that a peer knows it as. A peer gives none for what may not be shared.
     pub version: Option<Version>,
 }

@@ -66,6 +66,7 @@ impl Upstreams {
 impl Route<'_> {
     /// Asks until someone answers.
     pub async fn open(&mut self, fetch: &Fetch<'_>) -> Result<Reply, Failure> {
+        let started = Instant::now();
         while let Some(link) = self.next_peer(fetch).await {
             let peer = Peer { link, counts: self.upstreams.metrics.of(self.stage) };
             match peer.fetch(fetch).await {
@@ -80,6 +81,10 @@ impl Route<'_> {
                     self.pass_over(&peer.link);
                 }
                 Err(_) => self.give_up_on(&peer.link).await,
+            }
+            // The peer has sat out the origin's silence, and a stale copy spares a second wait.
+            if fetch.stale.is_some() && started.elapsed() >= fetch.service.cache.origin_timeout {
+                return Err(Failure::TimedOut);
             }
         }
         self.backend.origin.fetch(fetch).await?.ok_or(Failure::Gap)

@@ -39,6 +39,9 @@ pub struct Follower {
     _polls: AbortOnDropHandle<()>,
 }
 
+/// A pass over the store that began at this count of the log.
+pub struct Sweep(u64);
+
 /// What a request to a peer needs.
 pub struct Asking {
     /// For the copy that the peer sends.
@@ -140,13 +143,20 @@ impl Follower {
 
     /// Returns each time that half a log of purges has come in, which leaves the other half as time
     /// to [`Self::renew`] the stored copies before the log is trimmed past their stamps.
-    pub async fn sweep_due(&self) {
+    pub async fn sweep_due(&self) -> Sweep {
         let due = self.swept_at.load(Ordering::Relaxed) + MAX_WEIGHT / 2;
         if let Ok(total) =
             self.subscription.replica.taken_in().wait_for(|total| *total >= due).await
         {
             self.swept_at.store(*total, Ordering::Relaxed);
         }
+        Sweep(self.subscription.replica.count())
+    }
+
+    /// Records that `sweep` is done, so that a restart does not repeat it.
+    pub async fn swept(&self, sweep: Sweep) {
+        // An edge's replica logs and counts a failure to write, and carries on.
+        let _ = self.subscription.replica.update(move |log| Some(log.plan_swept(sweep.0))).await;
     }
 
     /// A stamp that no longer depends on the purges so far, if they have left the copy intact.

@@ -41,6 +41,9 @@ pub struct Head {
     doubted_below: u64,
     /// The starts of this node, oldest first.
     runs: VecDeque<Run>,
+    /// The count when the last whole sweep of the store began.
+    #[serde(default)]
+    swept: u64,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -105,8 +108,17 @@ impl Log {
         &self.head
     }
 
-    pub fn weight(&self) -> usize {
-        self.weight
+    /// The weight of the purges that no sweep has seen.
+    pub fn unswept_weight(&self) -> usize {
+        let unswept = self.entries.iter().filter(|entry| entry.count > self.head.swept);
+        unswept.map(|entry| entry.purge.weight()).sum()
+    }
+
+    /// Records that every stored copy has been judged by the purges up to `count`.
+    pub fn plan_swept(&self, count: u64) -> Change {
+        let mut change = self.unchanged();
+        change.head.swept = count;
+        change
     }
 
     /// Records a start of the node. The run before it may have stamped copies with counts that

@@ -18,7 +18,7 @@ pub struct Replica {
     count: AtomicU64,
     /// Held from the planning of a change to its commit.
     disk: Arc<Mutex<Disk>>,
-    /// The weight of all purges taken in since the start, and of those found then.
+    /// The weight of all purges taken in since the start, and of those found unswept then.
     taken_in: watch::Sender<usize>,
     purges: IntCounter,
     gaps: IntCounter,
@@ -62,7 +62,7 @@ impl Replica {
         };
         Ok(Replica {
             count: log.head().count.into(),
-            taken_in: watch::Sender::new(log.weight()),
+            taken_in: watch::Sender::new(log.unswept_weight()),
             log: RwLock::new(log),
             disk: Arc::new(Mutex::new(disk)),
             purges: counter("waypost_purges_total", "Purges that this node has applied.")?,

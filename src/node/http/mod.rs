@@ -10,6 +10,6 @@ mod socket;
 mod watchdog;
 
 pub use body::{BoxError, RequestBody, ResponseBody};
-pub use handler::{Handler, Interim, Interims, Peer, routes};
+pub use handler::{Handler, Interims, Peer, routes};
 pub(super) use metrics::Metrics;
 pub(super) use server::Server;

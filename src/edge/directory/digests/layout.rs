@@ -18,8 +18,7 @@ const MIN_CAPACITY: usize = 4096;
 /// Squid's number for the method.
 const GET: u8 = 1;
 
-/// The name of an object in the directories.
-pub type DigestKey = [u8; 16];
+pub use crate::edge::store::DigestKey;
 
 /// Names an object by its URL at the origin, as Squid does.
 pub fn digest_key(origin: &Origin, path_and_query: &str) -> DigestKey {

@@ -10,24 +10,19 @@ use http::{Request, Response};
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Either, Full};
 use hyper::body::Incoming;
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::client::legacy::{self};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
-use rustls::ClientConfig;
 use tokio::time::timeout;
 
-use crate::config::Service;
-use crate::edge::upstream::failure::Failure;
+use super::connector::Connector;
+use crate::edge::upstream::failure::{Failure, MAX_FIELDS, MAX_HEAD_BYTES};
 use crate::node::http::BoxError;
 
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(50);
 const POOL_IDLE_PER_ORIGIN: usize = 256;
-/// A longer response head is a failure.
-const MAX_HEAD_BYTES: usize = 256 << 10;
 
 type Streamed = UnsyncBoxBody<Bytes, BoxError>;
-type Client = legacy::Client<HttpsConnector<HttpConnector>, Either<Full<Bytes>, Streamed>>;
+type Client = legacy::Client<Connector, Either<Full<Bytes>, Streamed>>;
 
 pub struct Pool {
     pooled: Client,
@@ -43,48 +38,54 @@ pub enum Upload {
 }
 
 impl Pool {
-    pub fn new(service: &Service, tls: ClientConfig) -> Self {
+    pub fn new(connector: &Connector, timeout: Duration) -> Self {
         Self {
-            pooled: client(service, tls.clone(), POOL_IDLE_PER_ORIGIN),
-            fresh: client(service, tls, 0),
-            timeout: service.cache.origin_timeout,
+            pooled: client(connector, POOL_IDLE_PER_ORIGIN),
+            fresh: client(connector, 0),
+            timeout,
         }
     }
 
-    /// Returns once the head is in.
+    /// Returns once the head is in. With `is_doubted` it does not wait on an idle connection.
     pub async fn send(
         &self,
         request: Request<()>,
         upload: Upload,
+        is_doubted: bool,
     ) -> Result<Response<Incoming>, Failure> {
+        let client = if is_doubted { &self.fresh } else { &self.pooled };
         match upload {
-            Upload::Held(bytes) => self.send_held(request, bytes).await,
-            Upload::Streamed(body) => self.send_streamed(request, body).await,
+            Upload::Held(bytes) => self.send_held(client, request, bytes).await,
+            Upload::Streamed(body) => self.send_streamed(client, request, body).await,
         }
     }
 
     async fn send_held(
         &self,
+        client: &Client,
         request: Request<()>,
         body: Bytes,
     ) -> Result<Response<Incoming>, Failure> {
         let with_body = |request: Request<()>| request.map(|()| Either::Left(body.clone().into()));
         let exchange = async {
-            match self.pooled.request(with_body(request.clone())).await {
+            let answer = client.request(with_body(request.clone())).await;
+            match answer.map_err(|error| Failure::unanswered(&error)) {
                 // The origin may have closed an idle connection just as it was used again.
-                Err(error) if !error.is_connect() && request.method().is_idempotent() => {
-                    self.fresh.request(with_body(request)).await
-                }
+                Err(Failure::Connection(_)) if request.method().is_idempotent() => self
+                    .fresh
+                    .request(with_body(request))
+                    .await
+                    .map_err(|error| Failure::unanswered(&error)),
                 answer => answer,
             }
         };
-        let answer = timeout(self.timeout, exchange).await;
-        answer.map_err(|_| Failure::TimedOut)?.map_err(|error| Failure::connection(&error))
+        timeout(self.timeout, exchange).await.map_err(|_| Failure::TimedOut)?
     }
 
     /// An upload may take any time, so long as it moves.
     async fn send_streamed(
         &self,
+        client: &Client,
         request: Request<()>,
         body: Streamed,
     ) -> Result<Response<Incoming>, Failure> {
@@ -94,11 +95,11 @@ impl Pool {
             counted.fetch_add(1, Relaxed);
             frame
         });
-        let mut answer = self.pooled.request(request.map(|()| Either::Right(body.boxed_unsync())));
+        let mut answer = client.request(request.map(|()| Either::Right(body.boxed_unsync())));
         loop {
             let before = frames.load(Relaxed);
             match timeout(self.timeout, &mut answer).await {
-                Ok(answer) => return answer.map_err(|error| Failure::connection(&error)),
+                Ok(answer) => return answer.map_err(|error| Failure::unanswered(&error)),
                 Err(_) if frames.load(Relaxed) == before => return Err(Failure::TimedOut),
                 Err(_) => {}
             }
@@ -106,16 +107,15 @@ impl Pool {
     }
 }
 
-fn client(service: &Service, tls: ClientConfig, idle: usize) -> Client {
-    let mut tcp = HttpConnector::new();
-    tcp.enforce_http(false);
-    tcp.set_nodelay(true);
-    tcp.set_connect_timeout(Some(service.cache.connect_timeout));
-    let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http();
+fn client(connector: &Connector, idle: usize) -> Client {
     legacy::Client::builder(TokioExecutor::new())
         .pool_timer(TokioTimer::new())
         .pool_idle_timeout(POOL_IDLE_TIMEOUT)
         .pool_max_idle_per_host(idle)
         .http1_max_buf_size(MAX_HEAD_BYTES)
-        .build(connector.enable_http1().wrap_connector(tcp))
+        .http1_max_headers(MAX_FIELDS)
+        // Old servers send both, and a gateway is to mend them (RFC 9112, section 5).
+        .http1_allow_obsolete_multiline_headers_in_responses(true)
+        .http1_allow_spaces_after_header_name_in_responses(true)
+        .build(connector.clone())
 }

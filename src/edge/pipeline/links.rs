@@ -1,0 +1,55 @@
+//! Deliver, for clients: the origin's URLs become those of the name that the client asked under.
+
+use std::sync::Arc;
+
+use http::header::HOST;
+use http::uri::Scheme;
+use http::{HeaderMap, HeaderValue, Uri};
+
+use crate::caching::links::{Mapping, has_links};
+use crate::config::Service;
+use crate::edge::upstream::{Backend, InterimSink};
+use crate::node::http::Interims;
+
+/// How a client named the service.
+#[derive(Clone)]
+pub struct Address {
+    uri: Uri,
+    host: Option<HeaderValue>,
+    is_https: bool,
+    /// How much of the path comes before the object's.
+    prefix_len: usize,
+}
+
+impl Address {
+    pub fn new(uri: Uri, request: &HeaderMap, is_https: bool, prefix_len: usize) -> Self {
+        Self { uri, host: request.get(HOST).cloned(), is_https, prefix_len }
+    }
+
+    pub fn map_links(&self, service: &Service, response: &mut HeaderMap) {
+        if !has_links(response) {
+            return;
+        }
+        let host = self.uri.authority().map(|it| it.as_str());
+        let Some(host) = host.or_else(|| self.host.as_ref()?.to_str().ok()) else { return };
+        let mapping = Mapping {
+            origin: &service.origin.authority,
+            origin_is_https: service.origin.scheme == Scheme::HTTPS,
+            base_path: &service.origin.base_path,
+            public: service.public_url.as_ref().map(|url| &url.authority),
+            host: host.rsplit('@').next().unwrap_or(host),
+            is_https: self.is_https,
+            prefix: self.uri.path().get(..self.prefix_len).unwrap_or_default(),
+        };
+        mapping.apply(response);
+    }
+
+    /// The way from the origin to this client for 1xx responses, whose `Link`s are mapped too.
+    pub fn interim_sink(&self, backend: &Arc<Backend>, interims: &mut Interims) -> InterimSink {
+        let (address, backend, client) = (self.clone(), backend.clone(), interims.open());
+        InterimSink::new(move |mut interim| {
+            address.map_links(backend.service(), interim.headers_mut());
+            let _ = client.try_send(interim);
+        })
+    }
+}

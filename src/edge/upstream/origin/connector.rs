@@ -1,0 +1,142 @@
+//! Opens connections to one origin.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
+use http::Uri;
+use hyper::rt::{Read, ReadBufCursor, Write};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::connect::dns::Name;
+use hyper_util::client::legacy::connect::{Connected, Connection, HttpConnector};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use rustls::ClientConfig;
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tower_service::Service;
+
+use crate::node::http::BoxError;
+
+/// For this long, new connections use the addresses that were last found.
+const ADDRESSES_FOR: Duration = Duration::from_secs(1);
+
+pub type Connector = HttpsConnector<Tcp>;
+
+pub fn connector(tls: ClientConfig, within: Duration) -> Connector {
+    let mut tcp = HttpConnector::new_with_resolver(Resolver::default());
+    tcp.enforce_http(false);
+    tcp.set_nodelay(true);
+    tcp.set_connect_timeout(Some(within));
+    let builder = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http();
+    builder.enable_http1().wrap_connector(Tcp(tcp))
+}
+
+#[derive(Clone)]
+pub struct Tcp(HttpConnector<Resolver>);
+
+impl Service<Uri> for Tcp {
+    type Response = Stream;
+    type Error = BoxError;
+    type Future = BoxFuture<'static, Result<Stream, BoxError>>;
+
+    fn poll_ready(&mut self, _: &mut Context) -> Poll<Result<(), BoxError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, uri: Uri) -> Self::Future {
+        self.0.call(uri).map(|stream| Ok(Stream(stream?))).boxed()
+    }
+}
+
+/// A connection that takes what is written even after the origin has hung up. An origin that refuses
+/// an upload answers and hangs up, and hyper would report the failed write without reading that.
+pub struct Stream(TokioIo<TcpStream>);
+
+impl Connection for Stream {
+    fn connected(&self) -> Connected {
+        Connected::new()
+    }
+}
+
+impl Read for Stream {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        buf: ReadBufCursor,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_read(cx, buf)
+    }
+}
+
+impl Write for Stream {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context, buf: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(buf)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        bufs: &[IoSlice],
+    ) -> Poll<io::Result<usize>> {
+        Poll::Ready(match ready!(Pin::new(&mut self.0).poll_write_vectored(cx, bufs)) {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) =>
+            {
+                Ok(bufs.iter().map(|buf| buf.len()).sum())
+            }
+            result => result,
+        })
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(cx).map(|_| Ok(()))
+    }
+}
+
+type Addresses = Result<Vec<SocketAddr>, String>;
+type Lookup = Shared<BoxFuture<'static, (Instant, Addresses)>>;
+
+/// Looks up the origin's name, once at a time. Each lookup takes a thread that disk reads need too, so
+/// a silent name server must not be able to take them all.
+#[derive(Clone, Default)]
+struct Resolver(Arc<Mutex<Option<Lookup>>>);
+
+impl Service<Name> for Resolver {
+    type Response = std::vec::IntoIter<SocketAddr>;
+    type Error = String;
+    type Future = BoxFuture<'static, Result<Self::Response, String>>;
+
+    fn poll_ready(&mut self, _: &mut Context) -> Poll<Result<(), String>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, name: Name) -> Self::Future {
+        /// `getaddrinfo` has timeouts of its own, which are longer.
+        const WITHIN: Duration = Duration::from_secs(10);
+        let mut last = self.0.lock();
+        last.take_if(|it| it.peek().is_some_and(|(ended, _)| ended.elapsed() > ADDRESSES_FOR));
+        let look_up = async move {
+            let found = tokio::net::lookup_host((name.as_str(), 0)).await;
+            (Instant::now(), found.map(Iterator::collect).map_err(|error| error.to_string()))
+        };
+        let lookup = last.get_or_insert_with(|| look_up.boxed().shared()).clone();
+        Box::pin(async move {
+            let (_, found) = timeout(WITHIN, lookup).await.map_err(|_| "no name server answers")?;
+            found.map(Vec::into_iter)
+        })
+    }
+}

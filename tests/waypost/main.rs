@@ -6,6 +6,7 @@ mod deploy;
 mod dns;
 mod https;
 mod imports;
+mod origins;
 mod page;
 mod peers;
 mod purge;

@@ -6,4 +6,4 @@ mod lifecycle;
 mod players;
 mod proxying;
 mod ranges;
-mod rig;
+pub mod rig;

@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use http_body_util::BodyExt;
 
 use super::*;
-use crate::support::{Mood, Signal};
+use crate::support::{Mood, Signal, eventually};
 
 const SURVIVORS: [&str; 4] = ["eu1", "eu2", "eu3", "us1"];
 const VICTIMS: [&str; 2] = ["eu4", "us2"];
@@ -74,7 +74,14 @@ async fn a_frozen_keeper_leaves_kademlia_and_comes_back() {
     fetch(&cdn, "eu1", "/a").await;
     let timed_out = [("result", "timed_out")];
     assert_eq!(metric(&cdn, "eu1", "waypost_kademlia_lookups_total", &timed_out).await, 1);
-    until_all_count_the_others(&cdn, &["eu1"], "waypost_kademlia_peers").await;
+    // A handshake that it had sent before it froze may still bring it back, until the next message.
+    let mut misses = 0;
+    let has_left = async || {
+        misses += 1;
+        fetch(&cdn, "eu1", &format!("/{misses}")).await;
+        metric(&cdn, "eu1", "waypost_kademlia_peers", &[]).await == 0
+    };
+    eventually("the keeper is dropped", has_left).await;
     cdn.signal("us1", Signal::SIGCONT);
     until_all_count_the_others(&cdn, &edges, "waypost_kademlia_peers").await;
 }

@@ -5,6 +5,7 @@ mod crashes;
 mod disk;
 mod foyer;
 mod large;
+mod upgrade;
 
 use std::path::PathBuf;
 use std::time::Duration;

@@ -146,3 +146,17 @@ tests:
           - { labels: '{alertname="WaypostCertificateExpiring", severity="warning", name="days"}', value: 1 }
           - { labels: '{alertname="WaypostCertificateExpiring", severity="warning", name="hours"}', value: 1 }
           - { labels: '{alertname="WaypostCertificateExpiring", severity="critical", name="hours"}', value: 1 }
+
+  - name: one origin fails a tenth of its requests, and another a hundredth
+    interval: 1m
+    input_series:
+      - *router
+      - { series: 'waypost_origin_responses_total{service="bad", class="2xx"}', values: 0+90x20 }
+      - { series: 'waypost_origin_responses_total{service="bad", class="5xx"}', values: 0+10x20 }
+      - { series: 'waypost_origin_responses_total{service="good", class="2xx"}', values: 0+99x20 }
+      - { series: 'waypost_origin_responses_total{service="good", class="none"}', values: 0+1x20 }
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 20m
+        exp_samples:
+          - { labels: '{alertname="WaypostOriginFailing", severity="warning", service="bad"}', value: 1 }

@@ -136,6 +136,15 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot get a certificate. Its log gives the CA's reason."
 
+      - alert: WaypostOriginFailing
+        expr: |
+          sum by (service) (rate(waypost_origin_responses_total{class=~"5xx|none"}[5m]))
+          > 0.05 * sum by (service) (rate(waypost_origin_responses_total[5m]))
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The origin of {{ $labels.service }} fails over 5% of its requests.
+
       - alert: WaypostDiskFailing
         expr: avg_over_time(waypost_store_disk_healthy[10m]) < 0.5
         labels: { severity: warning }

@@ -1,5 +1,6 @@
 //! What an edge tells a router about itself. Answering is also how it shows that it is up.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -24,6 +25,10 @@ pub struct Report {
     pub hits: u64,
     /// Since it started.
     pub misses: u64,
+    /// The names of the services whose origin it cannot reach.
+    pub origins_down: Vec<String>,
+    /// Its least round trip to each region, by the region's name, in microseconds.
+    pub round_trips: BTreeMap<String, u32>,
 }
 
 #[cfg(test)]

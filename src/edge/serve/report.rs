@@ -40,6 +40,7 @@ impl Reporter {
             usage: self.observer.usage(),
             hits: self.observer.hits(),
             misses: self.observer.misses(),
+            ..Report::default()
         }
     }
 }

@@ -7,11 +7,13 @@ use anyhow::{Context, ensure};
 use axum::Json;
 use axum::extract::{DefaultBodyLimit, State};
 use axum::routing::post;
+use futures_util::TryFutureExt;
 use futures_util::future::join_all;
 
+use super::deadline::{Exchange, NEVER_REACHED};
 use super::drains::Drains;
 use super::gossip::Gossip;
-use super::health::{Finding, TIMEOUT};
+use super::health::Finding;
 use super::shared::Router;
 use crate::config::Node;
 use crate::node::files;
@@ -33,7 +35,8 @@ pub(super) fn routes(router: &Arc<Router>) -> axum::Router {
 impl Router {
     pub(super) async fn gossip_with(&self, other: &Node) -> anyhow::Result<Finding> {
         let (address, ours) = (other.peer_address(), self.steering.lock().gossip(false));
-        let theirs = self.base.client.call::<Gossip>(address, PATH, &ours, TIMEOUT).await;
+        let call = self.base.client.call::<Gossip>(address, PATH, &ours, NEVER_REACHED);
+        let theirs = self.in_time(other, Exchange::Long, call.err_into()).await;
         let theirs = theirs.with_context(|| format!("peer port {address}"))?;
         ensure!(
             *theirs.name == *other.name,

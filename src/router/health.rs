@@ -10,8 +10,6 @@ use crate::routing::Controller;
 pub const INTERVAL: Duration = report::INTERVAL;
 /// For what brings no load report: other routers, and caches that are not Waypost.
 pub const SLOW_INTERVAL: Duration = Controller::EXCHANGE;
-/// Two must fit in three seconds, and one must hold a TLS handshake across the world.
-pub const TIMEOUT: Duration = Duration::from_millis(1100);
 /// A node is down once it has failed this many probes in a row, and been silent for `SILENCE`.
 const FAILURES: u32 = 2;
 const SILENCE: Duration = Duration::from_secs(1);
@@ -125,6 +123,7 @@ impl Health {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::router::deadline::ALLOWANCE;
 
     struct Watch {
         health: Health,
@@ -163,7 +162,7 @@ mod tests {
     fn one_lost_probe_changes_nothing() {
         let mut watch = watch();
         for _ in 0..100 {
-            assert_eq!(watch.probe(TIMEOUT, failed()), State::Up);
+            assert_eq!(watch.probe(ALLOWANCE, failed()), State::Up);
             assert_eq!(watch.probe(INTERVAL, Finding::Serving), State::Up);
         }
     }
@@ -172,9 +171,9 @@ mod tests {
     fn a_killed_or_frozen_node_is_down_within_three_seconds() {
         assert!(watch().until(State::Down, failed()) <= Duration::from_secs(1));
         let mut frozen = watch();
-        frozen.probe(SLOW_INTERVAL + TIMEOUT, failed());
-        assert_eq!(frozen.probe(TIMEOUT, failed()), State::Down);
-        assert!(SLOW_INTERVAL + 2 * TIMEOUT < Duration::from_millis(2900));
+        frozen.probe(SLOW_INTERVAL + ALLOWANCE, failed());
+        assert_eq!(frozen.probe(ALLOWANCE, failed()), State::Down);
+        assert!(SLOW_INTERVAL + 2 * ALLOWANCE < Duration::from_millis(2900));
     }
 
     #[test]

@@ -5,6 +5,7 @@ pub mod api;
 #[cfg(feature = "bench")]
 pub mod bench;
 mod clock;
+mod deadline;
 mod decisions;
 pub mod dns;
 mod drains;

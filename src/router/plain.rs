@@ -1,7 +1,5 @@
 //! One plain HTTP GET to a cache that is not Waypost.
 
-use std::net::SocketAddr;
-
 use bytes::Bytes;
 use http::header::{CONNECTION, HOST, USER_AGENT};
 use http::{Request, Response};
@@ -13,7 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 /// The connection lasts as long as the handle. The caller bounds the wait.
 pub async fn get(
-    cache: SocketAddr,
+    cache: TcpStream,
     host: &str,
     path: &str,
 ) -> anyhow::Result<(Response<Incoming>, AbortOnDropHandle<hyper::Result<()>>)> {
@@ -22,8 +20,7 @@ pub async fn get(
         .header(USER_AGENT, concat!("waypost/", env!("CARGO_PKG_VERSION")))
         .header(CONNECTION, "close")
         .body(Empty::<Bytes>::new())?;
-    let stream = TokioIo::new(TcpStream::connect(cache).await?);
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
+    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(cache)).await?;
     let connection = AbortOnDropHandle::new(tokio::spawn(connection));
     Ok((sender.send_request(request).await?, connection))
 }

@@ -1,22 +1,27 @@
 //! Probes every edge and every other router, each in a task of its own.
 
 use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
+use futures_util::TryFutureExt;
+use futures_util::future::OptionFuture;
 use tokio::net::TcpStream;
-use tokio::time::{sleep, sleep_until, timeout};
+use tokio::time::{sleep, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::health::{Finding, INTERVAL, SLOW_INTERVAL, TIMEOUT};
+use super::deadline::{Exchange, NEVER_REACHED};
+use super::health::{Finding, INTERVAL, SLOW_INTERVAL};
 use super::plain;
 use super::shared::Router;
 use crate::config::{Config, Name, Node, Probe};
 use crate::fleet::report::{self, Report};
 
-/// A report shows that an edge runs, but not that a firewall lets clients in.
-const HTTP_PORT_INTERVAL: Duration = Duration::from_secs(5);
+/// A knock is a new connection, which measures the round trip. An edge gets it on its HTTP port: a
+/// report shows that the edge runs, but not that a firewall lets clients in.
+const KNOCK_INTERVAL: Duration = Duration::from_secs(5);
 
 /// The probes end when this is dropped.
 #[derive(Default)]
@@ -64,40 +69,40 @@ async fn watch(router: Arc<Router>, subject: Subject) {
         // Spreads a large fleet's probes over the interval.
         sleep(interval.mul_f64(fastrand::f64())).await;
     }
-    let mut http_port_seen = None;
+    let mut knocked: Option<Instant> = None;
     loop {
         let next = tokio::time::Instant::now() + interval;
-        let probe = async {
-            match &subject {
-                Subject::Edge(node) => ask_edge(&router, node, &mut http_port_seen).await,
-                Subject::Foreign(node, path) => ask_foreign(node, path).await,
-                Subject::Router(node) => router.gossip_with(node).await,
+        let knock = knocked.is_none_or(|at| at.elapsed() > KNOCK_INTERVAL);
+        let finding = match &subject {
+            Subject::Edge(_) => {
+                router.in_time(node, Exchange::Short, ask_edge(&router, node, knock)).await
             }
+            Subject::Foreign(_, path) => {
+                router.in_time(node, Exchange::Short, ask_foreign(&router, node, path)).await
+            }
+            Subject::Router(_) => ask_router(&router, node, knock).await,
         };
-        let finding = match timeout(TIMEOUT, probe).await {
-            Ok(Ok(finding)) => finding,
-            Ok(Err(error)) => Finding::Failed(format!("{error:#}")),
-            Err(_) => Finding::Failed(format!("no answer within {TIMEOUT:?}")),
-        };
+        // A failure may mean that the path has grown longer, so it is measured again.
+        knocked = if knock { Some(Instant::now()) } else { knocked }.filter(|_| finding.is_ok());
+        let finding = finding.unwrap_or_else(|error| Finding::Failed(format!("{error:#}")));
         router.steering.lock().observe(&node.name, finding, Instant::now());
         sleep_until(next).await;
     }
 }
 
-async fn ask_edge(
-    router: &Router,
-    edge: &Node,
-    http_port_seen: &mut Option<Instant>,
-) -> anyhow::Result<Finding> {
+/// Also measures the round trip to the node.
+async fn connect(router: &Router, node: &Node, port: SocketAddr) -> anyhow::Result<TcpStream> {
+    let start = Instant::now();
+    let stream = TcpStream::connect(port).await?;
+    let took = start.elapsed();
+    router.steering.lock().connected(&node.name, took);
+    Ok(stream)
+}
+
+async fn ask_edge(router: &Router, edge: &Node, knock: bool) -> anyhow::Result<Finding> {
     let (peer, http) = (edge.peer_address(), edge.http_address());
-    let report = router.base.client.call::<Report>(peer, report::PATH, &(), TIMEOUT);
-    let knock = async {
-        if http_port_seen.is_none_or(|seen| seen.elapsed() > HTTP_PORT_INTERVAL) {
-            TcpStream::connect(http).await?;
-            *http_port_seen = Some(Instant::now());
-        }
-        std::io::Result::Ok(())
-    };
+    let report = router.base.client.call::<Report>(peer, report::PATH, &(), NEVER_REACHED);
+    let knock = OptionFuture::from(knock.then(|| connect(router, edge, http).map_ok(drop)));
     let (report, knock) = tokio::join!(report, knock);
     let report = report.with_context(|| format!("peer port {peer}"))?;
     ensure!(
@@ -110,16 +115,25 @@ async fn ask_edge(
     if leaving {
         return Ok(Finding::Leaving);
     }
-    knock.with_context(|| format!("HTTP port {http}"))?;
+    knock.transpose().with_context(|| format!("HTTP port {http}"))?;
     Ok(Finding::Serving)
 }
 
-async fn ask_foreign(cache: &Node, path: &str) -> anyhow::Result<Finding> {
+async fn ask_foreign(router: &Router, cache: &Node, path: &str) -> anyhow::Result<Finding> {
     let address = cache.http_address();
     let url = || format!("http://{address}{path}");
+    let stream = connect(router, cache, address).await.with_context(url)?;
     let (response, _connection) =
-        plain::get(address, &address.to_string(), path).await.with_context(url)?;
+        plain::get(stream, &address.to_string(), path).await.with_context(url)?;
     let status = response.status();
     ensure!(status.is_success() || status.is_redirection(), "{} answers {status}", url());
     Ok(Finding::Serving)
+}
+
+async fn ask_router(router: &Router, other: &Node, knock: bool) -> anyhow::Result<Finding> {
+    let knock = knock.then(|| {
+        let measure = connect(router, other, other.peer_address()).map_ok(drop);
+        router.in_time(other, Exchange::Short, measure)
+    });
+    tokio::join!(router.gossip_with(other), OptionFuture::from(knock)).0
 }

@@ -7,9 +7,10 @@ use std::time::Instant;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
+use super::deadline::Exchange;
 use super::snapshot::{Loaded, Snapshot};
 use super::steering::Steering;
-use crate::config::{Name, RouterId};
+use crate::config::{Name, Node, RouterId};
 use crate::fleet::purge::Keeper;
 use crate::node::{Base, files};
 
@@ -50,5 +51,15 @@ impl Router {
             name,
             base,
         }))
+    }
+
+    /// Fails if `talk` takes longer than an exchange should at the node's distance.
+    pub async fn in_time<T>(
+        &self,
+        node: &Node,
+        exchange: Exchange,
+        talk: impl Future<Output = anyhow::Result<T>>,
+    ) -> anyhow::Result<T> {
+        exchange.bound(|| self.steering.lock().round_trip(&node.name), talk).await
     }
 }

@@ -2,13 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use prometheus::Registry;
 use tokio::sync::watch;
 
 use super::clock::unix_millis;
+use super::deadline::RoundTrip;
 use super::decisions::Decisions;
 use super::drains::Drains;
 use super::gossip::{Challenge, Challenges, Gossip};
@@ -37,6 +38,7 @@ pub struct Steering {
 
 struct Member {
     health: Health,
+    round_trip: RoundTrip,
     /// Of an edge.
     edge: Option<EdgeId>,
     hit_ratio: HitRatio,
@@ -110,6 +112,16 @@ impl Steering {
                 tracing::warn!(cause = health.fault(), "{node} is down");
             }
         }
+    }
+
+    pub fn connected(&mut self, node: &str, took: Duration) {
+        if let Some(member) = self.members.get_mut(node) {
+            member.round_trip.record(took);
+        }
+    }
+
+    pub fn round_trip(&self, node: &str) -> Duration {
+        self.members.get(node).map_or(Duration::ZERO, |member| member.round_trip.get())
     }
 
     pub fn take_report(&mut self, node: &str, report: Report, now: Instant) {
@@ -302,6 +314,7 @@ fn members(
         let is_probed = edge.is_none_or(|id| config[id].probe != Probe::None);
         let member = known.remove(name.as_str()).filter(|_| is_probed).unwrap_or_else(|| Member {
             health: Health::new(now),
+            round_trip: RoundTrip::default(),
             edge,
             hit_ratio: HitRatio::default(),
             challenges: Challenges::default(),

@@ -8,6 +8,7 @@ use axum::Json;
 use axum::extract::State;
 use http_body_util::BodyExt;
 use serde::{Deserialize, Serialize};
+use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
 use super::input::Input;
@@ -110,7 +111,8 @@ async fn ask_edge(router: &Router, edge: &Edge, order: &Prefetch) -> anyhow::Res
 }
 
 async fn ask_foreign(edge: &Edge, host: &str, path: &str) -> anyhow::Result<u64> {
-    let (mut response, _connection) = plain::get(edge.http_address(), host, path).await?;
+    let stream = TcpStream::connect(edge.http_address()).await?;
+    let (mut response, _connection) = plain::get(stream, host, path).await?;
     ensure!(response.status().as_u16() < 400, "{} answers {}", edge.name, response.status());
     let mut bytes = 0;
     while let Some(frame) = response.frame().await {

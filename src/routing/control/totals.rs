@@ -15,7 +15,7 @@ use crate::routing::counters::Stream;
 use crate::routing::views::Views;
 use crate::routing::{Channel, Query};
 
-/// Long enough for two exchanges in a row to time out.
+/// Long enough for two exchanges in a row with a near router to time out.
 const LIFE: Duration = Duration::from_millis(3500);
 
 /// One router's own decisions a second. It goes by names, since routers reload at different times.

@@ -68,6 +68,10 @@ fn describe(status: &Status) -> String {
                 .iter()
                 .map(|cause| format!("{} has been down for {time}: {cause}\n", node.name)),
         );
+        if !node.reached_by.is_empty() {
+            let routers = node.reached_by.join(", ");
+            text += &format!("  It answers {routers}, so it keeps its clients.\n");
+        }
     }
     text
 }

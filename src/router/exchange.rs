@@ -22,9 +22,10 @@ const PATH: &str = "/v1/gossip";
 const MAX_BYTES: usize = 16 << 20;
 
 pub(super) fn routes(router: &Arc<Router>) -> axum::Router {
-    let answer = async |State(router): State<Arc<Router>>, Json(theirs): Json<Gossip>| {
+    let answer = async |State(router): State<Arc<Router>>, Json(mut theirs): Json<Gossip>| {
+        let missed = std::mem::take(&mut theirs.missed);
         router.hear(theirs).await;
-        Json(router.steering.lock().gossip(true))
+        Json(router.steering.lock().answer(&missed, Instant::now()))
     };
     axum::Router::new()
         .route(PATH, post(answer))
@@ -34,16 +35,19 @@ pub(super) fn routes(router: &Arc<Router>) -> axum::Router {
 
 impl Router {
     pub(super) async fn gossip_with(&self, other: &Node) -> anyhow::Result<Finding> {
-        let (address, ours) = (other.peer_address(), self.steering.lock().gossip(false));
+        let (address, ours) = (other.peer_address(), self.steering.lock().question());
+        let asked = Instant::now();
         let call = self.base.client.call::<Gossip>(address, PATH, &ours, NEVER_REACHED);
         let theirs = self.in_time(other, Exchange::Long, call.err_into()).await;
-        let theirs = theirs.with_context(|| format!("peer port {address}"))?;
+        let mut theirs = theirs.with_context(|| format!("peer port {address}"))?;
         ensure!(
             *theirs.name == *other.name,
             "{address} answers as {:?}; give every node the same config",
             theirs.name
         );
         let finding = if theirs.leaving { Finding::Leaving } else { Finding::Serving };
+        let sightings = std::mem::take(&mut theirs.sightings);
+        self.steering.lock().take_sightings(&other.name, sightings, asked);
         self.hear(theirs).await;
         Ok(finding)
     }

@@ -1,5 +1,8 @@
 //! What routers tell each other.
 
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
 use serde::{Deserialize, Serialize};
 
 use super::drains::Drains;
@@ -14,6 +17,17 @@ pub struct Gossip {
     pub drains: Drains,
     pub challenges: Challenges,
     pub totals: Option<Totals>,
+    /// In a question: the nodes that fail the sender's probes.
+    pub missed: Vec<String>,
+    /// In an answer: those of them that pass the sender's.
+    pub sightings: BTreeMap<String, Sighting>,
+}
+
+/// A node's last answer to a router that holds it to be up.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Sighting {
+    pub address: IpAddr,
+    pub millis_ago: u64,
 }
 
 /// Those of one router's open order.

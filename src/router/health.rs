@@ -39,7 +39,9 @@ pub enum Finding {
 pub struct Health {
     state: State,
     since: Instant,
+    /// Or when the watch began.
     last_answer: Instant,
+    has_answered: bool,
     failures: u32,
     /// The start of the present run of good probes.
     good_since: Option<Instant>,
@@ -54,6 +56,7 @@ impl Health {
             state: State::Up,
             since: now,
             last_answer: now,
+            has_answered: false,
             failures: 0,
             good_since: None,
             outages: 0,
@@ -70,6 +73,19 @@ impl Health {
         self.since
     }
 
+    pub fn last_answer(&self) -> Option<Instant> {
+        self.has_answered.then_some(self.last_answer)
+    }
+
+    pub fn silent_since(&self) -> Instant {
+        self.last_answer
+    }
+
+    /// It is down, or may be about to be.
+    pub fn is_missed(&self) -> bool {
+        self.state == State::Down || self.failures > 0
+    }
+
     /// Why its last failed probe failed, while it is down.
     pub fn fault(&self) -> Option<&str> {
         self.fault.as_deref().filter(|_| self.state == State::Down)
@@ -77,6 +93,7 @@ impl Health {
 
     /// Returns whether the state changed.
     pub fn observe(&mut self, finding: Finding, now: Instant) -> bool {
+        self.has_answered |= finding == Finding::Serving;
         let next = match finding {
             Finding::Failed(fault) => self.fail(fault, now),
             Finding::Leaving => {

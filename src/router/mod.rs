@@ -12,6 +12,7 @@ mod drains;
 mod exchange;
 mod gossip;
 pub mod health;
+mod member;
 mod metrics;
 mod page;
 mod plain;
@@ -22,6 +23,7 @@ pub mod snapshot;
 pub mod status;
 mod steering;
 mod traffic;
+mod witnesses;
 
 use std::sync::Arc;
 use std::time::Instant;

@@ -33,6 +33,9 @@ pub struct NodeStatus {
     pub state_seconds: u64,
     /// Why it is down.
     pub cause: Option<String>,
+    /// Other routers that reach it while it is down for this one. With any, it keeps its clients.
+    #[serde(default)]
+    pub reached_by: Vec<String>,
     pub drained: bool,
 }
 

@@ -9,15 +9,16 @@ use prometheus::Registry;
 use tokio::sync::watch;
 
 use super::clock::unix_millis;
-use super::deadline::RoundTrip;
 use super::decisions::Decisions;
 use super::drains::Drains;
-use super::gossip::{Challenge, Challenges, Gossip};
-use super::health::{Finding, Health, State};
+use super::gossip::{Challenge, Challenges, Gossip, Sighting};
+use super::health::{Finding, State};
+use super::member::Member;
+use super::witnesses::Witnesses;
 use super::snapshot::{Loaded, Snapshot};
 use super::status::{EdgeStatus, HotKey, NodeStatus, Status};
-use super::traffic::{History, HitRatio, Sample};
-use crate::config::{Config, EdgeId, Name, Node, Probe};
+use super::traffic::{History, Sample};
+use crate::config::{EdgeId, Name, Node};
 use crate::fleet::report::Report;
 use crate::routing::{self, Controller};
 
@@ -34,16 +35,6 @@ pub struct Steering {
     history: History,
     snapshot: Arc<ArcSwap<Snapshot>>,
     unavailable: watch::Sender<BTreeSet<String>>,
-}
-
-struct Member {
-    health: Health,
-    round_trip: RoundTrip,
-    /// Of an edge.
-    edge: Option<EdgeId>,
-    hit_ratio: HitRatio,
-    /// Of a router.
-    challenges: Challenges,
 }
 
 impl Steering {
@@ -65,7 +56,7 @@ impl Steering {
             challenges: Vec::new(),
         };
         let mut steering = Self {
-            members: members(&loaded.config, HashMap::new(), now),
+            members: Member::all(&loaded.config, HashMap::new(), now),
             snapshot: Arc::new(ArcSwap::from_pointee(first)),
             unavailable: watch::Sender::default(),
             history: History::default(),
@@ -92,7 +83,7 @@ impl Steering {
     pub fn reload(&mut self, loaded: Loaded, now: Instant) -> anyhow::Result<Arc<Loaded>> {
         self.controller.reload(&loaded.config, now)?;
         self.decisions = Arc::new(self.decisions.reloaded(loaded.config.clone()));
-        self.members = members(&loaded.config, std::mem::take(&mut self.members), now);
+        self.members = Member::all(&loaded.config, std::mem::take(&mut self.members), now);
         let old = std::mem::replace(&mut self.loaded, Arc::new(loaded));
         self.publish(now);
         Ok(old)
@@ -100,8 +91,12 @@ impl Steering {
 
     /// Takes effect with the next snapshot.
     pub fn observe(&mut self, node: &str, finding: Finding, now: Instant) {
-        let Some(Member { health, challenges, .. }) = self.members.get_mut(node) else { return };
-        if !health.observe(finding, now) {
+        let Some(Member { health, witnesses, challenges, .. }) = self.members.get_mut(node) else { return };
+        let changed = health.observe(finding, now);
+        if !health.is_missed() {
+            *witnesses = Witnesses::default();
+        }
+        if !changed {
             return;
         }
         match health.state() {
@@ -166,15 +161,42 @@ impl Steering {
         self.publish(now);
     }
 
-    /// Totals are large, so only one half of an exchange has them.
-    pub fn gossip(&self, with_totals: bool) -> Gossip {
+    /// The first half of an exchange.
+    pub fn question(&self) -> Gossip {
+        let missed = self.members.iter().filter(|(_, member)| member.health.is_missed());
+        Gossip { missed: missed.map(|(name, _)| name.clone()).collect(), ..self.gossip() }
+    }
+
+    /// The second half. Totals are large, so only this one has them.
+    pub fn answer(&self, missed: &[String], now: Instant) -> Gossip {
+        let sighting = |name: &String| Some((name.clone(), self.members.get(name)?.sighting(now)?));
+        Gossip {
+            totals: Some(self.controller.totals()),
+            sightings: missed.iter().filter_map(sighting).collect(),
+            ..self.gossip()
+        }
+    }
+
+    fn gossip(&self) -> Gossip {
         let own = &self.members[self.own_name.as_str()];
         Gossip {
             name: self.own_name.to_string(),
             leaving: own.health.state() == State::Leaving,
             drains: self.drains.clone(),
             challenges: own.challenges.clone(),
-            totals: with_totals.then(|| self.controller.totals()),
+            ..Gossip::default()
+        }
+    }
+
+    /// From the answer to a question that was put to `router` at `asked`.
+    pub fn take_sightings(
+        &mut self,
+        router: &str,
+        mut sightings: BTreeMap<String, Sighting>,
+        asked: Instant,
+    ) {
+        for (name, member) in self.members.iter_mut().filter(|(_, it)| it.health.is_missed()) {
+            member.hear_of(router, sightings.remove(name), asked);
         }
     }
 
@@ -198,8 +220,8 @@ impl Steering {
     /// Makes the next snapshot.
     pub fn publish(&mut self, now: Instant) {
         let config = self.loaded.config.clone();
-        let states: Vec<_> = config.edges.iter().map(|edge| self.standing(edge)).collect();
-        let routers: Vec<_> = config.routers.iter().map(|router| self.standing(router)).collect();
+        let states: Vec<_> = config.edges.iter().map(|edge| self.standing(edge, now)).collect();
+        let routers: Vec<_> = config.routers.iter().map(|router| self.standing(router, now)).collect();
         let best = routers.iter().min();
         let mut challenges = Vec::new();
         let open = config
@@ -237,13 +259,17 @@ impl Steering {
     pub fn status(&self, now: Instant) -> Status {
         let config = &self.loaded.config;
         let node = |node: &Node| {
-            let health = &self.members[node.name.as_str()].health;
+            let Member { health, witnesses, .. } = &self.members[node.name.as_str()];
             NodeStatus {
                 name: node.name.to_string(),
                 addresses: node.addresses.clone(),
                 state: health.state(),
                 state_seconds: now.saturating_duration_since(health.since()).as_secs(),
                 cause: health.fault().map(Into::into),
+                reached_by: match health.state() {
+                    State::Down => witnesses.at(now).map(Into::into).collect(),
+                    State::Up | State::Leaving => Vec::new(),
+                },
                 drained: self.drains.has(&node.name),
             }
         };
@@ -280,8 +306,8 @@ impl Steering {
         self.members[node.name.as_str()].health.state()
     }
 
-    fn standing(&self, node: &Node) -> routing::State {
-        match self.state(node) {
+    fn standing(&self, node: &Node, now: Instant) -> routing::State {
+        match self.members[node.name.as_str()].pooled_state(now) {
             _ if self.drains.has(&node.name) => routing::State::Drained,
             State::Up => routing::State::Up,
             State::Leaving => routing::State::Leaving,
@@ -300,26 +326,4 @@ impl Steering {
         }
         Sample { unix_millis: unix_millis(), requests_per_second, bytes_per_second }
     }
-}
-
-/// Keeps what is `known` of the nodes that stay.
-fn members(
-    config: &Config,
-    mut known: HashMap<String, Member>,
-    now: Instant,
-) -> HashMap<String, Member> {
-    let edges = config.edge_ids().map(|id| (&config[id].name, Some(id)));
-    let member = |(name, edge): (&Name, Option<EdgeId>)| {
-        // No probe would ever bring such an edge back.
-        let is_probed = edge.is_none_or(|id| config[id].probe != Probe::None);
-        let member = known.remove(name.as_str()).filter(|_| is_probed).unwrap_or_else(|| Member {
-            health: Health::new(now),
-            round_trip: RoundTrip::default(),
-            edge,
-            hit_ratio: HitRatio::default(),
-            challenges: Challenges::default(),
-        });
-        (name.to_string(), Member { edge, ..member })
-    };
-    edges.chain(config.routers.iter().map(|router| (&router.name, None))).map(member).collect()
 }

@@ -100,7 +100,11 @@ function router(node) {
 
 function trouble(node) {
   if (node.state === "up") return null;
-  return [h("b", {}, `${node.state} for ${duration(node.state_seconds)}`), node.cause && ` ${node.cause}`];
+  return [
+    h("b", {}, `${node.state} for ${duration(node.state_seconds)}`),
+    node.cause && ` ${node.cause}`,
+    node.reached_by.length > 0 && `. It answers ${node.reached_by.join(", ")}, so it keeps its clients.`,
+  ];
 }
 
 /** The causes that a tile or a router's badge has no room for, newest first. */

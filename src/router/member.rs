@@ -1,0 +1,82 @@
+//! What a router knows of one node.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use super::deadline::RoundTrip;
+use super::gossip::{Challenges, Sighting};
+use super::health::{Health, State};
+use super::traffic::HitRatio;
+use super::witnesses::Witnesses;
+use crate::config::{Config, EdgeId, Node, Probe};
+
+pub struct Member {
+    pub node: Node,
+    pub health: Health,
+    pub round_trip: RoundTrip,
+    pub witnesses: Witnesses,
+    /// Of an edge.
+    pub edge: Option<EdgeId>,
+    pub hit_ratio: HitRatio,
+    /// Of a router.
+    pub challenges: Challenges,
+}
+
+impl Member {
+    /// Every node of the config, by name. Keeps what is `known` of those that stay.
+    pub fn all(
+        config: &Config,
+        mut known: HashMap<String, Self>,
+        now: Instant,
+    ) -> HashMap<String, Self> {
+        let edges = config.edge_ids().map(|id| (&config[id].node, Some(id)));
+        let member = |(node, edge): (&Node, Option<EdgeId>)| {
+            // No probe would ever bring such an edge back.
+            let is_probed = edge.is_none_or(|id| config[id].probe != Probe::None);
+            let member = match known.remove(node.name.as_str()).filter(|_| is_probed) {
+                Some(member) => Self { node: node.clone(), edge, ..member },
+                None => Self {
+                    node: node.clone(),
+                    health: Health::new(now),
+                    round_trip: RoundTrip::default(),
+                    witnesses: Witnesses::default(),
+                    edge,
+                    hit_ratio: HitRatio::default(),
+                    challenges: Challenges::default(),
+                },
+            };
+            (node.name.to_string(), member)
+        };
+        edges.chain(config.routers.iter().map(|router| (&router.node, None))).map(member).collect()
+    }
+
+    /// Its state by all that the routers see.
+    pub fn pooled_state(&self, now: Instant) -> State {
+        match self.health.state() {
+            State::Down if self.witnesses.at(now).next().is_some() => State::Up,
+            state => state,
+        }
+    }
+
+    /// What to tell a router that misses this node.
+    pub fn sighting(&self, now: Instant) -> Option<Sighting> {
+        let answered = self.health.last_answer().filter(|_| self.health.state() == State::Up)?;
+        Some(Sighting {
+            address: self.node.addresses[0],
+            millis_ago: now.saturating_duration_since(answered).as_millis() as u64,
+        })
+    }
+
+    /// Takes what `router` said of this node, in answer to a question put at `asked`.
+    pub fn hear_of(&mut self, router: &str, sighting: Option<Sighting>, asked: Instant) {
+        // With another config, that router may have reached another machine.
+        let sighting = sighting.filter(|sighting| sighting.address == self.node.addresses[0]);
+        let dated = sighting.and_then(|sighting| {
+            Some((asked.checked_sub(Duration::from_millis(sighting.millis_ago))?, sighting))
+        });
+        match dated {
+            Some((answered, _)) => self.witnesses.add(router, answered, self.health.silent_since()),
+            None => self.witnesses.remove(router),
+        }
+    }
+}

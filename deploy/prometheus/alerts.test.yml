@@ -88,6 +88,21 @@ tests:
           - { labels: '{alertname="WaypostOriginFailing", severity="critical"}', value: 1 }
           - { labels: '{alertname="WaypostServiceErrors", severity="warning", service="web"}', value: 1 }
 
+  - name: one edge loses an origin for good, one for a minute, and one while it is drained
+    interval: 1m
+    input_series:
+      - *router
+      - { series: 'waypost_edge_origin_down{edge="eu1", service="web"}', values: 1x20 }
+      - { series: 'waypost_edge_origin_down{edge="eu2", service="web"}', values: _x20 1 }
+      - { series: 'waypost_edge_origin_down{edge="eu3", service="web"}', values: 1x20 }
+      - { series: 'waypost_edge_origin_down{edge="us1"}', values: 0x20 }
+      - { series: 'waypost_edge_drained{edge="eu3"}', values: 1x20 }
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 20m
+        exp_samples:
+          - { labels: '{alertname="WaypostEdgeCutOffFromOrigin", severity="warning", edge="eu1", service="web"}', value: 1 }
+
   - name: a crowd outgrows one region
     interval: 1m
     input_series:

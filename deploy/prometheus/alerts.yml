@@ -49,6 +49,16 @@ groups:
 
   - name: waypost-traffic
     rules:
+      # A warning, since routers steer around such an edge where they can.
+      - alert: WaypostEdgeCutOffFromOrigin
+        expr: |
+          max by (edge, service) (waypost_edge_origin_down) == 1
+          unless on (edge) max by (edge) (waypost_edge_drained) == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: Edge {{ $labels.edge }} cannot reach the origin of {{ $labels.service }}.
+
       - alert: WaypostOriginFailing
         expr: |
           sum(rate(waypost_upstream_requests_total{upstream="origin", outcome="failed"}[5m]))

@@ -14,7 +14,7 @@ use crate::router::status::{EdgeStatus, NodeStatus, Status};
 /// Show every node's health, load and hit ratio
 #[derive(clap::Args)]
 #[command(after_help = "\
-Exits with 3 if a node that is not drained is down or leaving.
+Exits with 3 if a node that is not drained is down, is leaving, or cannot reach an origin.
 
 Examples:
   waypost status
@@ -30,7 +30,9 @@ pub async fn run(args: Args) -> anyhow::Result<Done> {
     let config = args.fleet.file.load()?;
     let status: Status = args.fleet.contact(&config).await?.call(PATH, &(), CALL_TIMEOUT).await?;
     args.format.print(&status, describe)?;
-    Ok(Done::wholly_if(nodes(&status).all(|node| node.drained || node.state == State::Up)))
+    let all_up = nodes(&status).all(|node| node.drained || node.state == State::Up);
+    let reaches_origins = |edge: &EdgeStatus| edge.node.drained || edge.origins_down.is_empty();
+    Ok(Done::wholly_if(all_up && status.edges.iter().all(reaches_origins)))
 }
 
 fn nodes(status: &Status) -> impl Iterator<Item = &NodeStatus> {
@@ -44,7 +46,7 @@ fn describe(status: &Status) -> String {
         [
             edge.node.name.clone(),
             edge.region.clone(),
-            health(&edge.node),
+            health(&edge.node) + if edge.origins_down.is_empty() { "" } else { ", no origin" },
             percent(edge.load),
             format!("{:.0}", edge.requests_per_second),
             DecimalBytes(edge.bytes_per_second as u64).to_string(),
@@ -72,6 +74,10 @@ fn describe(status: &Status) -> String {
             let routers = node.reached_by.join(", ");
             text += &format!("  It answers {routers}, so it keeps its clients.\n");
         }
+    }
+    for edge in status.edges.iter().filter(|edge| !edge.origins_down.is_empty()) {
+        let services = edge.origins_down.join(", ");
+        text += &format!("{} cannot reach the origin of {services}\n", edge.node.name);
     }
     text
 }

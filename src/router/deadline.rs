@@ -86,6 +86,9 @@ mod tests {
             wait(Exchange::Short, 100),
             wait(Exchange::Long, 50)
         );
-        assert_eq!([near, far, long], ["1.1s", "1.4s", "1.5s"].map(|t| format!("no answer within {t}")));
+        assert_eq!(
+            [near, far, long],
+            ["1.1s", "1.4s", "1.5s"].map(|t| format!("no answer within {t}"))
+        );
     }
 }

@@ -1,6 +1,6 @@
 //! What routers tell each other.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
@@ -28,6 +28,8 @@ pub struct Gossip {
 pub struct Sighting {
     pub address: IpAddr,
     pub millis_ago: u64,
+    #[serde(default)]
+    pub origins_down: BTreeSet<String>,
 }
 
 /// Those of one router's open order.

@@ -1,6 +1,6 @@
 //! What a router knows of one node.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
 use super::deadline::RoundTrip;
@@ -18,6 +18,10 @@ pub struct Member {
     /// Of an edge.
     pub edge: Option<EdgeId>,
     pub hit_ratio: HitRatio,
+    /// The services whose origin it could not reach, when it was last heard of.
+    pub origins_down: BTreeSet<String>,
+    /// In microseconds, by region.
+    pub round_trips: BTreeMap<String, u32>,
     /// Of a router.
     pub challenges: Challenges,
 }
@@ -34,7 +38,12 @@ impl Member {
             // No probe would ever bring such an edge back.
             let is_probed = edge.is_none_or(|id| config[id].probe != Probe::None);
             let member = match known.remove(node.name.as_str()).filter(|_| is_probed) {
-                Some(member) => Self { node: node.clone(), edge, ..member },
+                Some(mut member) => {
+                    if edge.is_none_or(|id| !config[id].is_waypost()) {
+                        member.origins_down.clear();
+                    }
+                    Self { node: node.clone(), edge, ..member }
+                }
                 None => Self {
                     node: node.clone(),
                     health: Health::new(now),
@@ -42,6 +51,8 @@ impl Member {
                     witnesses: Witnesses::default(),
                     edge,
                     hit_ratio: HitRatio::default(),
+                    origins_down: BTreeSet::new(),
+                    round_trips: BTreeMap::new(),
                     challenges: Challenges::default(),
                 },
             };
@@ -64,6 +75,7 @@ impl Member {
         Some(Sighting {
             address: self.node.addresses[0],
             millis_ago: now.saturating_duration_since(answered).as_millis() as u64,
+            origins_down: self.origins_down.clone(),
         })
     }
 
@@ -75,7 +87,12 @@ impl Member {
             Some((asked.checked_sub(Duration::from_millis(sighting.millis_ago))?, sighting))
         });
         match dated {
-            Some((answered, _)) => self.witnesses.add(router, answered, self.health.silent_since()),
+            Some((answered, sighting)) => {
+                self.witnesses.add(router, answered, self.health.silent_since());
+                if answered > self.health.silent_since() {
+                    self.origins_down = sighting.origins_down;
+                }
+            }
             None => self.witnesses.remove(router),
         }
     }

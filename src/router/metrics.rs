@@ -41,6 +41,7 @@ struct Gauges {
     edge_up: GaugeVec,
     edge_drained: GaugeVec,
     edge_load: GaugeVec,
+    origin_down: GaugeVec,
     router_up: GaugeVec,
 }
 
@@ -57,6 +58,13 @@ impl Gauges {
                 "1 if the operator has drained the edge.",
             )?,
             edge_load: of_edges("waypost_edge_load_ratio", "An edge's load, where 1 is full.")?,
+            origin_down: GaugeVec::new(
+                Opts::new(
+                    "waypost_edge_origin_down",
+                    "1 for each service whose origin the edge cannot reach; with none, one 0.",
+                ),
+                &["edge", "region", "service"],
+            )?,
             router_up: GaugeVec::new(
                 Opts::new("waypost_router_up", "1 if the router is up, as this one sees it."),
                 &["router"],
@@ -64,8 +72,8 @@ impl Gauges {
         })
     }
 
-    fn all(&self) -> [&dyn Collector; 4] {
-        [&self.edge_up, &self.edge_drained, &self.edge_load, &self.router_up]
+    fn all(&self) -> [&dyn Collector; 5] {
+        [&self.edge_up, &self.edge_drained, &self.edge_load, &self.origin_down, &self.router_up]
     }
 
     fn set(&self, status: &Status) {
@@ -76,6 +84,14 @@ impl Gauges {
             edge.load
                 .into_iter()
                 .for_each(|load| self.edge_load.with_label_values(&labels).set(load));
+            // A series for every edge and service would be millions in a large fleet.
+            let origin_down = |service: &str| {
+                self.origin_down.with_label_values(&[&edge.node.name, &edge.region, service])
+            };
+            edge.origins_down.iter().for_each(|service| origin_down(service).set(1.0));
+            if edge.origins_down.is_empty() {
+                origin_down("").set(0.0);
+            }
         }
         for router in &status.routers {
             self.router_up

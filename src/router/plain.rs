@@ -20,7 +20,8 @@ pub async fn get(
         .header(USER_AGENT, concat!("waypost/", env!("CARGO_PKG_VERSION")))
         .header(CONNECTION, "close")
         .body(Empty::<Bytes>::new())?;
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(cache)).await?;
+    let (mut sender, connection) =
+        hyper::client::conn::http1::handshake(TokioIo::new(cache)).await?;
     let connection = AbortOnDropHandle::new(tokio::spawn(connection));
     Ok((sender.send_request(request).await?, connection))
 }

@@ -121,7 +121,12 @@ fn answer<B>(snapshot: &Snapshot, request: &Request<B>, peer: Peer) -> Answer {
     let Some(&first) = decision.edges().first() else { return Answer::NoEdge };
     if headers.get(FORMAT).is_some_and(|format| format.as_bytes().eq_ignore_ascii_case(b"json")) {
         return Answer::Ranked(
-            snapshot.table.ranked(query, &decision).take(MAX_RANKED).map(url).collect(),
+            snapshot
+                .table
+                .ranked(Some(target.service), query, &decision)
+                .take(MAX_RANKED)
+                .map(url)
+                .collect(),
         );
     }
     // As bytes, since curl sends a query in raw UTF-8 and text must be ASCII.

@@ -58,7 +58,7 @@ impl Snapshot {
         query: Query,
         text: impl FnOnce() -> T,
     ) -> Decision {
-        let decision = self.table.route(query, text);
+        let decision = self.table.route(Some(service), query, text);
         self.decisions.count(service, query, &decision);
         decision
     }

@@ -1,12 +1,15 @@
 //! The fleet as this router sees it.
 
+use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
+use std::time::Instant;
 
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 
-use super::health;
-use crate::config::{Config, EdgeId};
+use super::health::State;
+use super::member::Member;
+use crate::config::{Config, EdgeId, RegionId};
 use crate::placement::load::Steered;
 use crate::routing;
 
@@ -22,13 +25,48 @@ pub struct Status {
     pub edges: Vec<EdgeStatus>,
     /// Hottest first.
     pub hot_keys: Vec<HotKey>,
+    #[serde(default)]
+    pub round_trips: Vec<Distance>,
+}
+
+/// The least round trip that any edge of one region measures to another region.
+#[derive(Serialize, Deserialize)]
+pub struct Distance {
+    pub from: String,
+    pub to: String,
+    pub millis: f64,
+}
+
+impl Distance {
+    pub(super) fn between_regions<'a>(
+        config: &Config,
+        members: impl Iterator<Item = &'a Member>,
+    ) -> Vec<Self> {
+        let ids: HashMap<_, _> = config.region_ids().map(|id| (&*config[id].name, id)).collect();
+        let mut least = BTreeMap::<(RegionId, RegionId), u32>::new();
+        for member in members.filter(|member| member.health.state() != State::Down) {
+            let Some(from) = member.edge.map(|edge| config[edge].region) else { continue };
+            for (to, &micros) in &member.round_trips {
+                if let Some(&to) = ids.get(to.as_str()).filter(|&&to| to != from) {
+                    let known = least.entry((from, to)).or_insert(micros);
+                    *known = micros.min(*known);
+                }
+            }
+        }
+        let distance = |((from, to), micros): ((RegionId, RegionId), u32)| Self {
+            from: config[from].name.to_string(),
+            to: config[to].name.to_string(),
+            millis: f64::from(micros) / 1e3,
+        };
+        least.into_iter().map(distance).collect()
+    }
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct NodeStatus {
     pub name: String,
     pub addresses: Vec<IpAddr>,
-    pub state: health::State,
+    pub state: State,
     /// How long this router has seen it in that state.
     pub state_seconds: u64,
     /// Why it is down.
@@ -37,6 +75,22 @@ pub struct NodeStatus {
     #[serde(default)]
     pub reached_by: Vec<String>,
     pub drained: bool,
+}
+
+impl NodeStatus {
+    pub(super) fn new(member: &Member, drained: bool, now: Instant) -> Self {
+        let Member { node, health, witnesses, .. } = member;
+        let witnesses = witnesses.at(now).filter(|_| health.state() == State::Down);
+        Self {
+            name: node.name.to_string(),
+            addresses: node.addresses.clone(),
+            state: health.state(),
+            state_seconds: now.saturating_duration_since(health.since()).as_secs(),
+            cause: health.fault().map(Into::into),
+            reached_by: witnesses.map(Into::into).collect(),
+            drained,
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -51,6 +105,9 @@ pub struct EdgeStatus {
     pub requests_per_second: f64,
     pub bytes_per_second: f64,
     pub hit_ratio: Option<f64>,
+    /// The services whose origin it cannot reach.
+    #[serde(default)]
+    pub origins_down: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]

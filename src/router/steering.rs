@@ -14,13 +14,13 @@ use super::drains::Drains;
 use super::gossip::{Challenge, Challenges, Gossip, Sighting};
 use super::health::{Finding, State};
 use super::member::Member;
-use super::witnesses::Witnesses;
 use super::snapshot::{Loaded, Snapshot};
-use super::status::{EdgeStatus, HotKey, NodeStatus, Status};
+use super::status::{Distance, EdgeStatus, HotKey, NodeStatus, Status};
 use super::traffic::{History, Sample};
+use super::witnesses::Witnesses;
 use crate::config::{EdgeId, Name, Node};
 use crate::fleet::report::Report;
-use crate::routing::{self, Controller};
+use crate::routing::{self, Controller, LostOrigins};
 
 const HOT_KEYS_SHOWN: usize = 20;
 
@@ -91,7 +91,9 @@ impl Steering {
 
     /// Takes effect with the next snapshot.
     pub fn observe(&mut self, node: &str, finding: Finding, now: Instant) {
-        let Some(Member { health, witnesses, challenges, .. }) = self.members.get_mut(node) else { return };
+        let Some(Member { health, witnesses, challenges, .. }) = self.members.get_mut(node) else {
+            return;
+        };
         let changed = health.observe(finding, now);
         if !health.is_missed() {
             *witnesses = Witnesses::default();
@@ -120,10 +122,18 @@ impl Steering {
     }
 
     pub fn take_report(&mut self, node: &str, report: Report, now: Instant) {
-        if let Some(Member { edge: Some(edge), hit_ratio, .. }) = self.members.get_mut(node) {
-            hit_ratio.update(report.hits, report.misses, now);
-            self.controller.report(*edge, report.usage, now);
+        let Some(member) = self.members.get_mut(node) else { return };
+        let Some(edge) = member.edge else { return };
+        let origins_down: BTreeSet<_> = report.origins_down.into_iter().collect();
+        for service in origins_down.difference(&member.origins_down) {
+            tracing::warn!(service, "{node} cannot reach the origin");
         }
+        for service in member.origins_down.difference(&origins_down) {
+            tracing::info!(service, "{node} reaches the origin again");
+        }
+        (member.origins_down, member.round_trips) = (origins_down, report.round_trips);
+        member.hit_ratio.update(report.hits, report.misses, now);
+        self.controller.report(edge, report.usage, now);
     }
 
     pub fn leave(&mut self, now: Instant) {
@@ -221,7 +231,8 @@ impl Steering {
     pub fn publish(&mut self, now: Instant) {
         let config = self.loaded.config.clone();
         let states: Vec<_> = config.edges.iter().map(|edge| self.standing(edge, now)).collect();
-        let routers: Vec<_> = config.routers.iter().map(|router| self.standing(router, now)).collect();
+        let routers: Vec<_> =
+            config.routers.iter().map(|router| self.standing(router, now)).collect();
         let best = routers.iter().min();
         let mut challenges = Vec::new();
         let open = config
@@ -236,6 +247,7 @@ impl Steering {
                 challenges[id.index()].push(value.clone());
             }
         }
+        self.controller.set_lost_origins(self.lost_origins());
         self.snapshot.store(Arc::new(Snapshot {
             loaded: self.loaded.clone(),
             table: self.controller.tick(now, |edge| states[edge.index()]),
@@ -258,21 +270,8 @@ impl Steering {
 
     pub fn status(&self, now: Instant) -> Status {
         let config = &self.loaded.config;
-        let node = |node: &Node| {
-            let Member { health, witnesses, .. } = &self.members[node.name.as_str()];
-            NodeStatus {
-                name: node.name.to_string(),
-                addresses: node.addresses.clone(),
-                state: health.state(),
-                state_seconds: now.saturating_duration_since(health.since()).as_secs(),
-                cause: health.fault().map(Into::into),
-                reached_by: match health.state() {
-                    State::Down => witnesses.at(now).map(Into::into).collect(),
-                    State::Up | State::Leaving => Vec::new(),
-                },
-                drained: self.drains.has(&node.name),
-            }
-        };
+        let member = |node: &Node| &self.members[node.name.as_str()];
+        let node = |node: &Node| NodeStatus::new(member(node), self.drains.has(&node.name), now);
         let edge = |id: EdgeId| {
             let (edge, load) = (&config[id], self.controller.load(id));
             EdgeStatus {
@@ -282,7 +281,11 @@ impl Steering {
                 load: load.fraction,
                 requests_per_second: load.traffic.requests,
                 bytes_per_second: load.traffic.bytes,
-                hit_ratio: self.members[edge.name.as_str()].hit_ratio.get(),
+                hit_ratio: member(edge).hit_ratio.get(),
+                origins_down: match member(edge).pooled_state(now) {
+                    State::Down => Vec::new(),
+                    _ => member(edge).origins_down.iter().cloned().collect(),
+                },
             }
         };
         Status {
@@ -293,6 +296,7 @@ impl Steering {
             regions: config.regions.iter().map(|region| region.name.to_string()).collect(),
             routers: config.routers.iter().map(|router| node(router)).collect(),
             edges: config.edge_ids().map(edge).collect(),
+            round_trips: Distance::between_regions(config, self.members.values()),
             hot_keys: self
                 .controller
                 .hot_keys(HOT_KEYS_SHOWN)
@@ -313,6 +317,17 @@ impl Steering {
             State::Leaving => routing::State::Leaving,
             State::Down => routing::State::Down,
         }
+    }
+
+    fn lost_origins(&self) -> LostOrigins {
+        let mut by_name = BTreeMap::<&str, Vec<EdgeId>>::new();
+        for member in self.members.values() {
+            for service in &member.origins_down {
+                by_name.entry(service).or_default().extend(member.edge);
+            }
+        }
+        let known = |(name, edges)| Some((self.loaded.config.service_named(name)?, edges));
+        by_name.into_iter().filter_map(known).collect()
     }
 
     fn sample(&self) -> Sample {

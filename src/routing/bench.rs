@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use super::locate::Locator;
 use super::{Channel, Controller, Query, State, Table};
-use crate::config::Config;
+use crate::config::{Config, ServiceId};
 use crate::placement::KeyId;
 
 /// A router's locator, controller and table, on a made-up clock.
@@ -30,7 +30,7 @@ impl Decider {
     pub fn decide(&self, client: IpAddr, key: &str, by_dns: bool) -> Option<usize> {
         let channel = if by_dns { Channel::A } else { Channel::Redirect };
         let query = Query { key: KeyId::new(key), region: self.locator.region(client), channel };
-        self.table.route(query, || key).edges().first().map(|edge| edge.index())
+        self.table.route(Some(ServiceId(0)), query, || key).edges().first().map(|edge| edge.index())
     }
 
     /// Lets a tenth of a second pass, and plans for the decisions made in it.

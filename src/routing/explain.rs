@@ -5,8 +5,9 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::counters::Event;
+use super::spread::Spread;
 use super::{Query, State, Table};
-use crate::config::EdgeId;
+use crate::config::{EdgeId, ServiceId};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Explanation {
@@ -42,18 +43,22 @@ pub enum Verdict {
     Drained,
     /// It has no address of the family that was asked for.
     NoAddress,
+    /// It cannot reach the service's origin.
+    NoOrigin,
 }
 
 impl Table {
     /// What [`Table::route`] does with `query`. It counts nothing.
-    pub fn explain(&self, query: Query) -> Explanation {
-        let query = self.merged(query);
+    pub fn explain(&self, service: Option<ServiceId>, query: Query) -> Explanation {
+        let (query, avoided) = (self.merged(query), self.detours.avoided(service));
         let spread = self.hot.get(&query);
         let mut shares = vec![0.0; self.edges.len()];
-        match spread {
+        let is_current =
+            |spread: &&Spread| spread.shares().all(|(edge, _)| !avoided.contains(&edge));
+        match spread.filter(is_current) {
             Some(spread) => spread.shares().for_each(|(edge, share)| shares[edge.index()] += share),
             None => {
-                self.cold(query, |edge, event, width| {
+                self.cold(query, avoided, |edge, event, width| {
                     if event == Event::Taken {
                         shares[edge.index()] = 1.0 / width as f64;
                     }
@@ -63,7 +68,7 @@ impl Table {
         let view = self.views.view(query.region);
         let order: Vec<_> = view.flat_map(|at| self.views.long_order(at, query.key)).collect();
         let last_taken = order.iter().rposition(|edge| shares[edge.index()] > 0.0);
-        let home = self.home(query);
+        let home = self.home(query, avoided);
         let edges = order.iter().enumerate().map(|(rank, &id)| {
             let (edge, share) = (&self.views.edges[id.index()], shares[id.index()]);
             let passed = Some(rank) < last_taken || home.edges().contains(&id);
@@ -71,7 +76,11 @@ impl Table {
                 edge: edge.name.to_string(),
                 region: self.views.regions[edge.region.index()].name.to_string(),
                 load: self.edges[id.index()].load,
-                verdict: if share > 0.0 { Verdict::Taken } else { self.why_not(id, query, passed) },
+                verdict: if share > 0.0 {
+                    Verdict::Taken
+                } else {
+                    self.why_not(id, query, avoided, passed)
+                },
                 share,
             }
         });
@@ -82,13 +91,14 @@ impl Table {
         }
     }
 
-    fn why_not(&self, edge: EdgeId, query: Query, passed: bool) -> Verdict {
+    fn why_not(&self, edge: EdgeId, query: Query, avoided: &[EdgeId], passed: bool) -> Verdict {
         let standing = &self.edges[edge.index()];
         match (standing.state != self.offered).then_some(standing.state) {
             Some(State::Leaving) => Verdict::Leaving,
             Some(State::Down) => Verdict::Down,
             Some(State::Drained) => Verdict::Drained,
             _ if !self.offers(edge, query.channel) => Verdict::NoAddress,
+            _ if avoided.contains(&edge) => Verdict::NoOrigin,
             _ if !passed => Verdict::Spare,
             _ if !self.within(standing.warmth, edge, query.key) => Verdict::WarmingUp,
             _ => Verdict::Full,
@@ -107,6 +117,7 @@ impl fmt::Display for Verdict {
             Self::Down => "skipped: down",
             Self::Drained => "skipped: drained",
             Self::NoAddress => "skipped: no address of this family",
+            Self::NoOrigin => "skipped: cannot reach the origin",
         })
     }
 }

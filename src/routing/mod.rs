@@ -5,6 +5,7 @@ pub mod bench;
 mod control;
 mod counters;
 mod decision;
+mod detours;
 mod explain;
 pub mod locate;
 pub mod signing;
@@ -16,6 +17,7 @@ mod views;
 
 pub use control::{Controller, HotKey, Totals};
 pub use decision::{Channel, Decision, Query};
+pub use detours::LostOrigins;
 pub use explain::{Explanation, Ranked, Verdict};
 pub use table::{State, Table};
 

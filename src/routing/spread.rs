@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::Decision;
 use super::counters::UNITS;
-use crate::config::EdgeId;
+use crate::config::{EdgeId, ServiceId};
 
 /// All of a key's traffic. Every width of an answer divides it.
 const WHOLE: u64 = UNITS << 20;
@@ -19,7 +19,7 @@ const MAX_TEXT: usize = 200;
 pub struct Spread {
     stops: Vec<Stop>,
     width: u64,
-    dealer: Arc<Dealer>,
+    pub dealer: Arc<Dealer>,
 }
 
 struct Stop {
@@ -34,6 +34,18 @@ struct Stop {
 pub struct Dealer {
     turn: AtomicU32,
     pub text: OnceLock<String>,
+    /// One more than the id of the key's service, or 0. A key is a hash, so only a request tells.
+    service: AtomicU32,
+}
+
+impl Dealer {
+    pub fn service(&self) -> Option<ServiceId> {
+        self.service.load(Relaxed).checked_sub(1).map(|id| ServiceId(id as u16))
+    }
+
+    pub fn set_service(&self, service: ServiceId) {
+        self.service.store(u32::from(service.0) + 1, Relaxed);
+    }
 }
 
 impl Spread {

@@ -8,9 +8,10 @@ use serde::Serialize;
 
 use super::counters::{Counters, Event};
 use super::decision::{Channel, Decision, Query};
+use super::detours::Detours;
 use super::spread::Spread;
 use super::views::Views;
-use crate::config::{Config, EdgeId, RegionId};
+use crate::config::{Config, EdgeId, RegionId, ServiceId};
 use crate::placement::KeyId;
 
 /// Refusals after which a key gives up on a region, so that overload cannot make decisions slow.
@@ -26,6 +27,7 @@ pub struct Table {
     /// How many edges each region offers on each channel.
     sizes: Vec<[usize; 3]>,
     pub(super) hot: HashMap<Query, Spread>,
+    pub(super) detours: Detours,
 }
 
 /// Best first. If no edge is up, the leaving ones are offered, since they still serve. Failing
@@ -68,23 +70,44 @@ impl Table {
                 sizes[edge.region.index()][channel as usize] += usize::from(edge.serves(channel));
             }
         }
-        Self { views, counters, edges, offered, sizes, hot: HashMap::default() }
+        Self {
+            views,
+            counters,
+            edges,
+            offered,
+            sizes,
+            hot: HashMap::default(),
+            detours: Detours::default(),
+        }
     }
 
-    /// Decides, and counts the decision, with no lock and no allocation.
+    /// Decides, and counts the decision, with no lock and no allocation. A key of no `service`
+    /// takes no detour.
     ///
     /// Whether the decision is empty depends on the channel alone, never on the key or the region.
     /// `text` names the key for the status page. It is called once, when the key has become hot.
     #[inline]
-    pub fn route<T: Display>(&self, query: Query, text: impl FnOnce() -> T) -> Decision {
-        let query = self.merged(query);
+    pub fn route<T: Display>(
+        &self,
+        service: Option<ServiceId>,
+        query: Query,
+        text: impl FnOnce() -> T,
+    ) -> Decision {
+        let (query, avoided) = (self.merged(query), self.detours.avoided(service));
         let decision = match self.hot.get(&query) {
             Some(spread) => {
-                let decision = spread.next(text);
+                if let Some(service) = service.filter(|_| !self.detours.is_empty()) {
+                    spread.dealer.set_service(service);
+                }
+                let mut decision = spread.next(text);
+                // The plan is from before the key's service was known.
+                if avoided.iter().any(|edge| decision.edges().contains(edge)) {
+                    decision = self.home(query, avoided);
+                }
                 self.counters.edges(query.channel, decision.edges(), Event::Hot);
                 decision
             }
-            None => self.cold(query, |edge, event, width| {
+            None => self.cold(query, avoided, |edge, event, width| {
                 self.counters.edge(query.channel, edge, event, width);
             }),
         };
@@ -95,10 +118,13 @@ impl Table {
     /// The edges of `decision`, then every other edge on offer, for clients that fail over.
     pub fn ranked<'a>(
         &'a self,
+        service: Option<ServiceId>,
         query: Query,
         decision: &'a Decision,
     ) -> impl Iterator<Item = EdgeId> + 'a {
-        let all = self.regions(query).flat_map(move |region| self.candidates(region, query));
+        let avoided = self.detours.avoided(service);
+        let all =
+            self.regions(query).flat_map(move |region| self.candidates(region, query, avoided));
         decision.edges().iter().copied().chain(all.filter(|edge| !decision.edges().contains(edge)))
     }
 
@@ -113,12 +139,13 @@ impl Table {
     pub(super) fn cold(
         &self,
         query: Query,
+        avoided: &[EdgeId],
         mut note: impl FnMut(EdgeId, Event, usize),
     ) -> Decision {
         let mut decision = Decision::default();
         for region in self.regions(query) {
-            let (width, mut refusals) = (self.width(region, query.channel), 0);
-            for edge in self.candidates(region, query) {
+            let (width, mut refusals) = (self.width(region, query.channel, avoided), 0);
+            for edge in self.candidates(region, query, avoided) {
                 if self.within(self.edges[edge.index()].admitted, edge, query.key) {
                     decision.push(edge);
                 } else {
@@ -135,7 +162,7 @@ impl Table {
             }
         }
         if decision.len == 0 {
-            decision = self.home(query);
+            decision = self.home(query, avoided);
         }
         for &edge in decision.edges() {
             note(edge, Event::Taken, decision.len);
@@ -145,10 +172,11 @@ impl Table {
 
     /// Where the key goes if load is no matter.
     #[cold]
-    pub(super) fn home(&self, query: Query) -> Decision {
+    pub(super) fn home(&self, query: Query, avoided: &[EdgeId]) -> Decision {
         let mut decision = Decision::default();
         if let Some(region) = self.regions(query).next() {
-            let edges = self.candidates(region, query).take(self.width(region, query.channel));
+            let width = self.width(region, query.channel, avoided);
+            let edges = self.candidates(region, query, avoided).take(width);
             edges.for_each(|edge| decision.push(edge));
         }
         decision
@@ -163,14 +191,20 @@ impl Table {
     /// The regions of the client's view that have an edge to offer.
     #[inline]
     pub(super) fn regions(&self, query: Query) -> impl Iterator<Item = RegionId> + '_ {
-        self.views.view(query.region).filter(move |&region| self.width(region, query.channel) > 0)
+        self.views
+            .view(query.region)
+            .filter(move |&region| self.width(region, query.channel, &[]) > 0)
     }
 
     /// How many edges a decision within `region` has.
     #[inline]
-    pub(super) fn width(&self, region: RegionId, channel: Channel) -> usize {
+    pub(super) fn width(&self, region: RegionId, channel: Channel, avoided: &[EdgeId]) -> usize {
         let wanted = if channel == Channel::Redirect { 1 } else { self.views.answers };
-        wanted.min(self.sizes[region.index()][channel as usize])
+        let is_counted = |edge: &&EdgeId| {
+            self.views.edges[edge.index()].region == region && self.offers(**edge, channel)
+        };
+        let size = self.sizes[region.index()][channel as usize];
+        wanted.min(size - avoided.iter().filter(is_counted).count())
     }
 
     #[inline]
@@ -185,8 +219,14 @@ impl Table {
     }
 
     #[inline]
-    fn candidates(&self, region: RegionId, query: Query) -> impl Iterator<Item = EdgeId> + '_ {
-        self.views.order(region, query.key).filter(move |&edge| self.offers(edge, query.channel))
+    fn candidates<'a>(
+        &'a self,
+        region: RegionId,
+        query: Query,
+        avoided: &'a [EdgeId],
+    ) -> impl Iterator<Item = EdgeId> + 'a {
+        let order = self.views.order(region, query.key);
+        order.filter(move |edge| self.offers(*edge, query.channel) && !avoided.contains(edge))
     }
 }
 

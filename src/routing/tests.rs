@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::*;
-use crate::config::{Config, EdgeId, RegionId};
+use crate::config::{Config, EdgeId, RegionId, ServiceId};
 use crate::placement::KeyId;
 
 const EU: RegionId = RegionId(0);
+const WEB: ServiceId = ServiceId(0);
 
 /// Edges 0 to 3 are in `eu`, which falls back to `asia` (6) before `us` (4 and 5, with IPv6).
 const FLEET: &str = r#"
@@ -57,6 +58,11 @@ impl Rig {
         self.table = self.controller.tick(self.now, |edge| self.states[edge.index()]);
     }
 
+    fn lose_origin(&mut self, edges: impl IntoIterator<Item = u16>) {
+        self.controller.set_lost_origins([(WEB, edges.into_iter().map(EdgeId).collect())].into());
+        self.set([], State::Up);
+    }
+
     /// Redirects key 0 and ever new keys at these rates. Gives each edge's rate in the last second.
     fn run(&mut self, seconds: usize, hot: usize, cold: usize) -> [usize; 7] {
         let mut rates = [0; 7];
@@ -66,7 +72,8 @@ impl Rig {
             }
             let keys = self.fresh_keys.by_ref().take(cold / 10);
             for key in keys.chain(std::iter::repeat_n(0, hot / 10)) {
-                let decision = self.table.route(query(key, Channel::Redirect), || "the hot key");
+                let decision =
+                    self.table.route(Some(WEB), query(key, Channel::Redirect), || "the hot key");
                 rates[decision.edges()[0].index()] += 1;
             }
             self.now += Controller::TICK;
@@ -77,13 +84,13 @@ impl Rig {
 
     fn homes(&self) -> Vec<EdgeId> {
         (1..2000)
-            .map(|key| self.table.cold(query(key, Channel::Redirect), |_, _, _| ()).edges()[0])
+            .map(|key| self.table.cold(query(key, Channel::Redirect), &[], |_, _, _| ()).edges()[0])
             .collect()
     }
 
     /// Every edge that some key gets.
     fn used(&self, channel: Channel) -> Vec<u16> {
-        let decisions = (1..200).map(|key| self.table.route(query(key, channel), || ""));
+        let decisions = (1..200).map(|key| self.table.route(Some(WEB), query(key, channel), || ""));
         let edges = decisions.flat_map(|decision| decision.edges().to_vec());
         edges.map(|edge| edge.0).collect::<BTreeSet<_>>().into_iter().collect()
     }
@@ -107,7 +114,10 @@ fn whether_a_family_is_answered_never_depends_on_the_region() {
     assert_eq!(rig.used(Channel::Aaaa), [4, 5]);
     rig.set(4..6, State::Drained);
     for region in (0..3).map(RegionId) {
-        assert_eq!(rig.table.route(Query { region, ..query(1, Channel::Aaaa) }, || "").edges(), []);
+        assert_eq!(
+            rig.table.route(None, Query { region, ..query(1, Channel::Aaaa) }, || "").edges(),
+            []
+        );
     }
 }
 
@@ -117,7 +127,7 @@ fn all_down_counts_as_all_up_but_a_drained_edge_is_never_offered() {
     let homes = rig.homes();
     rig.set(0..7, State::Down);
     assert_eq!(rig.homes(), homes);
-    assert!(rig.table.explain(query(1, Channel::A)).last_resort);
+    assert!(rig.table.explain(None, query(1, Channel::A)).last_resort);
     rig.set([5], State::Leaving);
     assert_eq!(rig.used(Channel::Redirect), [5]);
     rig.set(0..7, State::Drained);
@@ -130,8 +140,8 @@ fn all_down_counts_as_all_up_but_a_drained_edge_is_never_offered() {
 fn a_config_without_edges_offers_none() {
     let (config, now) = (config("zone = 'cdn.test'"), Instant::now());
     let table = Controller::new(&config, now).unwrap().tick(now + Controller::TICK, |_| State::Up);
-    assert_eq!(table.route(query(1, Channel::A), || "").edges(), []);
-    assert_eq!(table.explain(query(1, Channel::A)).edges, []);
+    assert_eq!(table.route(None, query(1, Channel::A), || "").edges(), []);
+    assert_eq!(table.explain(None, query(1, Channel::A)).edges, []);
 }
 
 #[test]
@@ -155,7 +165,7 @@ fn a_returning_edge_takes_back_its_own_keys_a_few_at_a_time() {
 fn a_hot_key_widens_down_its_order_then_into_the_fallback_and_narrows_again() {
     let mut rig = Rig::new();
     let (homes, hot) = (rig.homes(), query(0, Channel::Redirect));
-    let order: Vec<_> = rig.table.ranked(hot, &Decision::default()).collect();
+    let order: Vec<_> = rig.table.ranked(None, hot, &Decision::default()).collect();
     for (rate, width) in [(500, 1), (1000, 2), (2000, 3), (3500, 5), (100, 1)] {
         let rates = rig.run(4, rate, 400);
         let [key] = &rig.controller.hot_keys(5)[..] else { panic!("one key is hot") };
@@ -209,7 +219,7 @@ fn a_reload_that_renumbers_everything_forgets_no_load() {
     let mut rig = Rig::new();
     rig.run(3, 2000, 400);
     let shares = |table: &Table, region| {
-        let edges = table.explain(Query { region, ..query(0, Channel::Redirect) }).edges;
+        let edges = table.explain(None, Query { region, ..query(0, Channel::Redirect) }).edges;
         let taken = edges.into_iter().filter(|edge| edge.share > 0.0);
         taken.map(|edge| (edge.edge, (edge.share * 100.0) as u32)).collect::<Vec<_>>()
     };
@@ -230,26 +240,68 @@ fn a_router_plans_for_what_another_has_seen_until_that_one_falls_silent() {
     idle.controller.hear("busy", serde_json::from_str(&wire).unwrap(), idle.now);
     idle.run(1, 0, 0);
     let hot = query(0, Channel::Redirect);
-    let pairs = idle.table.explain(hot).edges.into_iter().zip(busy.table.explain(hot).edges);
+    let pairs =
+        idle.table.explain(None, hot).edges.into_iter().zip(busy.table.explain(None, hot).edges);
     assert!(pairs.into_iter().all(|(idle, busy)| (idle.share - busy.share).abs() < 1e-6));
     idle.run(4, 0, 0);
-    assert!(!idle.table.explain(hot).hot);
+    assert!(!idle.table.explain(None, hot).hot);
 }
 
 #[test]
 fn an_explanation_gives_a_reason_for_every_edge() {
     let mut rig = Rig::new();
     let key = query(1, Channel::Redirect);
-    let order: Vec<_> = rig.table.ranked(key, &Decision::default()).map(EdgeId::index).collect();
+    let order: Vec<_> =
+        rig.table.ranked(None, key, &Decision::default()).map(EdgeId::index).collect();
     rig.set([order[0]], State::Drained);
     rig.set([order[1], order[2]], State::Down);
     rig.set([order[2]], State::Up);
-    let verdicts = |key| rig.table.explain(key).edges.iter().map(|e| e.verdict).collect::<Vec<_>>();
+    let verdicts =
+        |key| rig.table.explain(None, key).edges.iter().map(|e| e.verdict).collect::<Vec<_>>();
     use Verdict::*;
     assert_eq!(verdicts(key), [Drained, Down, WarmingUp, Taken, Spare, Spare, Spare]);
     assert_eq!(
         verdicts(query(1, Channel::Aaaa))[2..],
         [NoAddress, NoAddress, NoAddress, Taken, Taken]
     );
-    assert!(rig.table.route(key, || "").spilled);
+    assert!(rig.table.route(None, key, || "").spilled);
+}
+
+#[test]
+fn an_edge_without_the_origin_loses_that_service_s_keys_and_no_others() {
+    let mut rig = Rig::new();
+    let homes = rig.homes();
+    rig.lose_origin([1]);
+    for (key, home) in (1..).zip(homes) {
+        let edge = |service| rig.table.route(Some(service), query(key, Channel::Redirect), || "");
+        assert_eq!(edge(ServiceId(1)).edges(), [home]);
+        assert_eq!(edge(WEB).edges() == [home], home != EdgeId(1));
+    }
+    rig.lose_origin([0, 1, 2]);
+    assert_eq!(rig.used(Channel::A), [3]);
+    let explained = rig.table.explain(Some(WEB), query(1, Channel::A)).edges;
+    assert_eq!(explained.iter().filter(|edge| edge.verdict == Verdict::NoOrigin).count(), 3);
+}
+
+#[test]
+fn an_edge_without_the_origin_stays_if_its_region_has_no_better() {
+    let mut rig = Rig::new();
+    for lost in [0..4, 0..7] {
+        rig.lose_origin(lost);
+        assert_eq!(rig.used(Channel::Redirect), [0, 1, 2, 3]);
+    }
+    rig.lose_origin([0, 1, 2]);
+    rig.set([3], State::Down);
+    assert_eq!(rig.used(Channel::Redirect), [0, 1, 2]);
+}
+
+#[test]
+fn a_hot_key_is_planned_around_an_edge_without_the_origin() {
+    let mut rig = Rig::new();
+    let before = rig.run(5, 2000, 0);
+    let lost = before.iter().position(|&rate| rate > 700).unwrap();
+    rig.lose_origin([lost as u16]);
+    assert_eq!(rig.run(1, 2000, 0)[lost], 0);
+    let after = rig.run(2, 2000, 0);
+    assert!(after[lost] == 0 && after.iter().all(|&rate| rate < 850), "{after:?}");
 }

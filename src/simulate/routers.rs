@@ -92,7 +92,7 @@ impl Routers {
             Routing::Modulo => query.key.words()[0],
             Routing::Ring | Routing::Rendezvous | Routing::Filtered => {
                 let (_, table) = &self.routers[random.usize(..self.routers.len())];
-                let decision = table.route(query, || "");
+                let decision = table.route(None, query, || "");
                 let edges = SmallVec::from_slice(decision.edges());
                 return Answer { edges, spilled: decision.spilled };
             }

@@ -99,7 +99,8 @@ impl Request {
                 (Via::Dns, services.name_of(target.service, name), channel)
             }
         };
-        let ranking = table.explain(Query { key: name.unwrap_or(object), region, channel });
+        let query = Query { key: name.unwrap_or(object), region, channel };
+        let ranking = table.explain(Some(target.service), query);
 
         let taken = ranking
             .edges

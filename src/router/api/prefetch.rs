@@ -95,8 +95,11 @@ pub(super) async fn answer(
 fn home<'a>(snapshot: &'a Snapshot, target: &Target, region: RegionId) -> Option<&'a Edge> {
     let config = &snapshot.config;
     let key = snapshot.services.key_id(target.service, &target.key);
-    let ranking = snapshot.table.explain(Query { key, region, channel: Channel::Redirect });
-    let is_out = |verdict| matches!(verdict, Verdict::Down | Verdict::Leaving | Verdict::Drained);
+    let query = Query { key, region, channel: Channel::Redirect };
+    let ranking = snapshot.table.explain(Some(target.service), query);
+    let is_out = |verdict| {
+        matches!(verdict, Verdict::Down | Verdict::Leaving | Verdict::Drained | Verdict::NoOrigin)
+    };
     let first = ranking.edges.iter().find(|edge| !is_out(edge.verdict))?;
     Some(&config[config.edge_named(&first.edge)?]).filter(|edge| edge.region == region)
 }

@@ -15,6 +15,7 @@ const VERDICTS = {
   leaving: { sign: "◐", tone: "idle", text: "skipped: shutting down" },
   down: { sign: "✕", tone: "bad", text: "skipped: down" },
   drained: { sign: "○", tone: "idle", text: "skipped: drained" },
+  no_origin: { sign: "⊘", tone: "bad", text: "skipped: cannot reach the origin" },
   no_address: { sign: "○", tone: "idle", text: "skipped: no address of this family" },
 };
 

@@ -11,6 +11,7 @@ const MOST_PROBLEMS = 4;
 /** Worst first. Each has its own shape and word, so that none is told by colour alone. */
 const CONDITIONS = {
   down: { sign: "✕", tone: "bad" },
+  stranded: { sign: "⊘", tone: "bad", word: "no origin", finding: "cut off from an origin" },
   full: { sign: "▲", tone: "warn" },
   leaving: { sign: "◐", tone: "idle" },
   drained: { sign: "○", tone: "idle" },
@@ -40,10 +41,10 @@ export function showFleet(status) {
 /** The fleet in a few words. */
 export function verdict({ edges, routers }) {
   if (edges.length === 0) return { sign: "○", tone: "idle", text: "No edges" };
-  const findings = ["down", "full", "leaving", "drained"].flatMap((wanted) =>
+  const findings = ["down", "stranded", "full", "leaving", "drained"].flatMap((wanted) =>
     [[routers, "router"], [edges, "edge"]].flatMap(([nodes, noun]) => {
       const number = nodes.filter((node) => condition(node) === wanted).length;
-      return number ? [{ ...CONDITIONS[wanted], text: `${count(number, noun)} ${wanted}` }] : [];
+      return number ? [{ ...CONDITIONS[wanted], text: `${count(number, noun)} ${CONDITIONS[wanted].finding ?? wanted}` }] : [];
     })
   );
   if (findings.length === 0) return { ...CONDITIONS.up, text: "All up" };
@@ -54,6 +55,7 @@ export function verdict({ edges, routers }) {
 export function condition(node) {
   // A drained node is expected to go down, and is no cause for alarm when it does.
   if (node.drained) return "drained";
+  if (node.state === "up" && node.origins_down?.length) return "stranded";
   return node.state === "up" && node.load >= 1 ? "full" : node.state;
 }
 
@@ -61,6 +63,7 @@ export function badge({ sign, tone }, text) {
   return h("span", { class: `badge ${tone}` }, h("span", { "aria-hidden": "true" }, sign), " ", text);
 }
 
+const word = (name) => CONDITIONS[name].word ?? name;
 const serves = (node) => node.state === "up" && !node.drained;
 const requests = (edge) => edge.requests_per_second;
 
@@ -99,7 +102,7 @@ function router(node) {
 }
 
 function trouble(node) {
-  if (node.state === "up") return null;
+  if (node.state === "up") return node.origins_down?.length > 0 && `Cannot reach the origin of ${node.origins_down.join(", ")}`;
   return [
     h("b", {}, `${node.state} for ${duration(node.state_seconds)}`),
     node.cause && ` ${node.cause}`,
@@ -109,14 +112,14 @@ function trouble(node) {
 
 /** The causes that a tile or a router's badge has no room for, newest first. */
 function problems(nodes) {
-  const down = nodes.filter((node) => condition(node) === "down");
+  const down = nodes.filter((node) => ["down", "stranded"].includes(condition(node)));
   down.sort((a, b) => a.state_seconds - b.state_seconds);
-  const line = (node) => h("li", {}, badge(CONDITIONS.down, node.name), " ", trouble(node));
+  const line = (node) => h("li", {}, badge(CONDITIONS[condition(node)], node.name), " ", trouble(node));
   return h(
     "ul",
     { class: "problems" },
     down.slice(0, MOST_PROBLEMS).map(line),
-    down.length > MOST_PROBLEMS && h("li", { class: "quiet" }, `and ${down.length - MOST_PROBLEMS} more down`),
+    down.length > MOST_PROBLEMS && h("li", { class: "quiet" }, `and ${down.length - MOST_PROBLEMS} more`),
   );
 }
 
@@ -149,14 +152,14 @@ function card(edge) {
   return h(
     "div",
     { class: `edge card ${name}` },
-    h("div", { class: "row" }, h("b", { class: "name" }, edge.name), badge(CONDITIONS[name], name)),
+    h("div", { class: "row" }, h("b", { class: "name" }, edge.name), badge(CONDITIONS[name], word(name))),
     h("div", { class: "address quiet" }, notes.join(", ")),
     edge.state !== "down" && [
       h("div", { class: "load" }, h("b", {}, percent(edge.load)), edge.load === null ? " no capacity set" : " load"),
       h("div", { class: "meter", "--fill": Math.min(edge.load ?? 0, 1) }),
       h("div", { class: "facts" }, fact("req/s", rate(requests(edge))), fact(unit, sent), fact("hits", percent(edge.hit_ratio))),
     ],
-    edge.state !== "up" && h("div", { class: "cause" }, trouble(edge)),
+    trouble(edge) && h("div", { class: "cause" }, trouble(edge)),
   );
 }
 
@@ -169,11 +172,11 @@ function tile(edge) {
     "div",
     {
       class: `edge tile ${name}`,
-      title: `${edge.name}: ${name} · ${facts}`,
+      title: `${edge.name}: ${word(name)} · ${facts}`,
       "--fill": edge.state === "down" ? 0 : Math.min(edge.load ?? 0, 1),
     },
     h("span", { class: "name" }, edge.name),
-    name === "up" ? h("span", {}, value) : h("b", { role: "img", "aria-label": name }, sign),
-    h("small", {}, serves(edge) ? facts : name),
+    name === "up" ? h("span", {}, value) : h("b", { role: "img", "aria-label": word(name) }, sign),
+    h("small", {}, ["up", "full"].includes(name) ? facts : word(name)),
   );
 }

@@ -2,6 +2,7 @@
 
 import { ask } from "./api.js";
 import { HISTORY_SECONDS, showChart } from "./chart.js";
+import { showDistances } from "./distances.js";
 import { byId, h, show } from "./dom.js";
 import { refreshExplain, startExplain, suggestUrl } from "./explain.js";
 import { badge, showFleet, toggleEdge, verdict } from "./fleet.js";
@@ -60,6 +61,7 @@ function draw() {
   show(byId("source"), `seen from ${status.router} · v${status.version} · `, h("b", {}, clock(answeredAt)));
   showFleet(status);
   showKeys(status);
+  showDistances(status);
   showChart(status, samples);
   suggestUrl(status);
 }

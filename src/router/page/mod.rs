@@ -15,12 +15,13 @@ const HTML: &str = "text/html; charset=utf-8";
 const CSS: &str = "text/css; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
-const FILES: [(&str, &str, &str); 11] = [
+const FILES: [(&str, &str, &str); 12] = [
     ("/", HTML, include_str!("index.html")),
     ("/page/icon.svg", "image/svg+xml", include_str!("icon.svg")),
     ("/page/style.css", CSS, include_str!("style.css")),
     ("/page/api.js", SCRIPT, include_str!("api.js")),
     ("/page/chart.js", SCRIPT, include_str!("chart.js")),
+    ("/page/distances.js", SCRIPT, include_str!("distances.js")),
     ("/page/dom.js", SCRIPT, include_str!("dom.js")),
     ("/page/explain.js", SCRIPT, include_str!("explain.js")),
     ("/page/fleet.js", SCRIPT, include_str!("fleet.js")),

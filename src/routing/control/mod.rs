@@ -22,6 +22,7 @@ pub use keys::HotKey;
 pub use totals::Totals;
 
 use super::counters::{Counters, EdgeCounts};
+use super::detours::{Detours, LostOrigins};
 use super::table::Standing;
 use super::views::Views;
 use super::{State, Table};
@@ -42,6 +43,7 @@ pub struct Controller {
     accounts: Vec<Account>,
     keys: Keys,
     peers: Peers,
+    lost_origins: LostOrigins,
     /// The load up to which the last plan filled edges.
     level: f64,
 }
@@ -67,6 +69,7 @@ impl Controller {
             accounts: config.edges.iter().map(|_| Account::new(1.0)).collect(),
             keys: Keys::default(),
             peers: Peers::default(),
+            lost_origins: LostOrigins::new(),
             level: plan::TARGET,
         })
     }
@@ -85,6 +88,7 @@ impl Controller {
             old.regions.iter().map(|region| config.region_named(&region.name)).collect();
         self.keys.renumber(&regions);
         self.peers.renumber(new);
+        self.lost_origins.clear();
         self.table = table;
         Ok(())
     }
@@ -94,6 +98,11 @@ impl Controller {
         if let Some(account) = self.accounts.get_mut(edge.index()) {
             account.report(usage, now);
         }
+    }
+
+    /// Counts from the next tick, until it is set again or the config changes.
+    pub fn set_lost_origins(&mut self, lost: LostOrigins) {
+        self.lost_origins = lost;
     }
 
     /// What this router has been deciding, for the others to [`Controller::hear`].
@@ -151,7 +160,7 @@ impl Controller {
         let mut mistaken = vec![EdgeCounts::default(); counts.len()];
         for &(query, _, decisions) in &decisions {
             if self.keys.is_hot(query.steered()) && !self.table.hot.contains_key(&query) {
-                self.table.cold(query, |edge, event, width| {
+                self.table.cold(query, &[], |edge, event, width| {
                     let counts = mistaken[edge.index()].of(query.channel);
                     counts[event as usize] += decisions / width as f64;
                 });
@@ -196,6 +205,8 @@ impl Controller {
         };
         let standings = views.edge_ids().map(standing).collect();
         let mut table = Table::of(views, counters, standings);
+        let is_offered = |edge: EdgeId| states[edge.index()] == table.offered;
+        table.detours = Detours::new(&table.views, &self.lost_origins, is_offered);
         self.level = plan::fill(&mut table, &demands, self.keys.flows());
         for (account, standing) in self.accounts.iter_mut().zip(&table.edges) {
             account.admitted = standing.admitted;

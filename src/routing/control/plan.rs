@@ -31,7 +31,10 @@ pub fn fill(table: &mut Table, demands: &[Demand], flows: Vec<Flow>) -> f64 {
 
     let mut planner =
         Planner { table, level, planned, full: vec![false; table.views.regions.len()] };
-    let place = |flow| Placing { flow, shares: Vec::new(), left: 1.0 };
+    let place = |flow: Flow| {
+        let avoided = table.detours.avoided(flow.dealer.service()).to_vec();
+        Placing { flow, avoided, shares: Vec::new(), left: 1.0 }
+    };
     let mut placings: Vec<_> = flows.into_iter().map(place).collect();
     // A region's own clients have first claim on it.
     for placing in &mut placings {
@@ -43,8 +46,8 @@ pub fn fill(table: &mut Table, demands: &[Demand], flows: Vec<Flow>) -> f64 {
         table.regions(placing.flow.query).skip(1).for_each(|region| planner.pour(placing, region));
         planner.overflow(placing);
     }
-    for Placing { flow, shares, .. } in placings {
-        let spread = Spread::new(&shares, table.home(flow.query).edges(), flow.dealer);
+    for Placing { flow, avoided, shares, .. } in placings {
+        let spread = Spread::new(&shares, table.home(flow.query, &avoided).edges(), flow.dealer);
         table.hot.insert(flow.query, spread);
     }
     level
@@ -83,6 +86,7 @@ struct Planner<'a> {
 
 struct Placing {
     flow: Flow,
+    avoided: Vec<EdgeId>,
     shares: Vec<(EdgeId, f64)>,
     /// The share that has no edge yet.
     left: f64,
@@ -97,10 +101,11 @@ impl Planner<'_> {
         let (table, query) = (self.table, placing.flow.query);
         let start = placing.shares.len();
         // The edges of a DNS answer share its clients evenly.
-        let most = (table.width(region, query.channel) as f64).recip();
+        let most = (table.width(region, query.channel, &placing.avoided) as f64).recip();
         for edge in table.views.long_order(region, query.key) {
             let warm = table.within(table.edges[edge.index()].warmth, edge, query.key);
-            if table.offers(edge, query.channel) && warm && self.has_room(edge) {
+            let is_offered = table.offers(edge, query.channel) && !placing.avoided.contains(&edge);
+            if is_offered && warm && self.has_room(edge) {
                 let share = self.take(placing, edge, most);
                 placing.shares.push((edge, share));
             }
@@ -126,6 +131,7 @@ impl Planner<'_> {
         let rest = placing.flow.demand * placing.left;
         let order = table.regions(query).flat_map(|at| table.views.long_order(at, query.key));
         let (mut takers, mut sum) = (Vec::new(), 0.0);
+        let order = order.filter(|edge| !placing.avoided.contains(edge));
         for edge in order.filter(|&edge| table.offers(edge, query.channel)) {
             let limits = table.views.edges[edge.index()].limits;
             let part = limits.fit(Traffic::default(), rest, OVERFLOW).min(1.0);

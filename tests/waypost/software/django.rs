@@ -118,6 +118,8 @@ async fn an_editor_works_in_the_admin_and_a_stranger_sees_none_of_it() {
     let files = fleet.logged(20, is_static).await;
     assert!(files.iter().all(|line| line.status == 200), "{files:#?}");
     for path in BTreeSet::from_iter(files.iter().map(|line| &line.target)) {
-        assert_eq!(django.times_sent(path).await, 1, "{path}");
+        // Fonts are asked for with `Origin`, and the site has three names.
+        let variants = if path.contains("/fonts/") { 1..=3 } else { 1..=1 };
+        assert!(variants.contains(&django.times_sent(path).await), "{path}");
     }
 }

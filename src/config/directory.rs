@@ -7,8 +7,8 @@ use super::{Fault, Table};
 #[derive(Debug, Clone, PartialEq)]
 pub struct Directory {
     pub kademlia: bool,
-    /// How long a miss waits for Kademlia.
-    pub lookup_timeout: Duration,
+    /// How long a miss waits for Kademlia. Without it, that follows the region's round trip.
+    pub lookup_timeout: Option<Duration>,
     /// Messages a second for announcements, and as many again for lookups that find nothing.
     pub kademlia_budget: u32,
     /// The longest that an announcement is kept.
@@ -27,7 +27,7 @@ impl Directory {
         let (ms, s) = (Duration::from_millis, Duration::from_secs);
         Ok(Self {
             kademlia: table.or("kademlia", true)?,
-            lookup_timeout: table.within("lookup_timeout", ms(1)..=s(5))?.unwrap_or(ms(50)),
+            lookup_timeout: table.within("lookup_timeout", ms(1)..=s(5))?,
             kademlia_budget: table.within("kademlia_budget", 1..=100_000)?.unwrap_or(50),
             record_life: table.within("record_life", s(1)..=s(7 * 86_400))?.unwrap_or(s(3600)),
             digests: table.or("digests", true)?,

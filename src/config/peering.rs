@@ -12,8 +12,10 @@ pub struct Peering {
     pub degree: usize,
     /// The request at which an edge that only relays a key stores it.
     pub store_after: u32,
-    /// How long a peer may show no sign of life.
-    pub timeout: Duration,
+    /// How long a peer may show no sign of life. Without it, that follows the round trip.
+    pub timeout: Option<Duration>,
+    /// How much slower than the origin a peer may be expected to be, and still be used.
+    pub max_delay: Duration,
 }
 
 impl Peering {
@@ -23,7 +25,10 @@ impl Peering {
             tree: table.or("tree", true)?,
             degree: table.within("degree", 1..=1000)?.unwrap_or(4),
             store_after: table.within("store_after", 1..=1000)?.unwrap_or(2),
-            timeout: table.within("timeout", timeouts)?.unwrap_or(Duration::from_secs(1)),
+            timeout: table.within("timeout", timeouts)?,
+            max_delay: table
+                .within("max_delay", Duration::ZERO..=Duration::from_secs(60))?
+                .unwrap_or(Duration::from_millis(10)),
         })
     }
 }

@@ -9,6 +9,7 @@ use ipnet::IpNet;
 
 use super::names::Roster;
 use super::{At, Fault, FromText, Name, RegionId, Table};
+use crate::geo::{Coordinates, Territory};
 use crate::placement::Algorithm;
 
 #[derive(Debug, Clone)]
@@ -27,13 +28,24 @@ pub struct Routing {
     pub trusted_proxies: Vec<IpNet>,
     pub geoip: Option<PathBuf>,
     pub coverage_zones: Option<PathBuf>,
+    /// Whether clients that no region lists are placed by the round trips that edges measure.
+    pub latency: bool,
+    /// The share of a network's requests that are sent elsewhere, while it has regions to measure.
+    pub explore: f64,
 }
 
 impl Routing {
     pub(super) fn read(table: &mut Table, regions: &Roster) -> Result<Self, Fault> {
         let algorithms = [("rendezvous", Algorithm::Rendezvous), ("ring", Algorithm::Ring)];
         let default_region = table.optional("default_region")?;
+        let (latency, explore) = (table.or("latency", false)?, table.within("explore", 0.0..=0.5)?);
+        if explore.is_some() && !latency {
+            let fix = "set `latency = true`, or remove `explore`";
+            return Err(table.fault("explore", "without `latency` nothing is measured", fix));
+        }
         Ok(Self {
+            latency,
+            explore: explore.unwrap_or(0.02),
             algorithm: table.choice("algorithm", &algorithms)?.unwrap_or(Algorithm::Rendezvous),
             ttl: table.within("ttl", 0..=86_400)?.unwrap_or(20),
             answers: table.within("answers", 1..=8)?.unwrap_or(2),
@@ -53,10 +65,11 @@ impl Routing {
 pub struct Region {
     pub name: Name,
     pub networks: Vec<IpNet>,
-    /// ISO 3166 codes, in upper case.
-    pub countries: Vec<[u8; 2]>,
+    /// With their subdivisions.
+    pub countries: Vec<Territory>,
     /// In upper case.
     pub continents: Vec<[u8; 2]>,
+    pub location: Option<Coordinates>,
     pub fallback: Vec<RegionId>,
 }
 
@@ -64,7 +77,8 @@ pub struct Region {
 pub(super) struct Draft {
     name: Name,
     networks: Vec<At<IpNet>>,
-    countries: Vec<At<Country>>,
+    location: Option<Coordinates>,
+    countries: Vec<At<Territory>>,
     continents: Vec<At<Continent>>,
     fallback: Vec<At<Name>>,
 }
@@ -74,6 +88,7 @@ impl Draft {
         Ok(Self {
             name: names.add(table.required("name")?)?,
             networks: table.list("networks")?,
+            location: location(table)?,
             countries: table.list("countries")?,
             continents: table.list("continents")?,
             fallback: table.list("fallback")?,
@@ -96,10 +111,8 @@ impl Draft {
             }
             Ok(Region {
                 networks: claim(&mut networks, draft.networks, &name)?,
-                countries: claim(&mut countries, draft.countries, &name)?
-                    .iter()
-                    .map(|c| c.0)
-                    .collect(),
+                countries: claim(&mut countries, draft.countries, &name)?,
+                location: draft.location,
                 continents: claim(&mut continents, draft.continents, &name)?
                     .iter()
                     .map(|c| c.0)
@@ -110,6 +123,14 @@ impl Draft {
         };
         drafts.into_iter().map(resolve).collect()
     }
+}
+
+fn location(table: &mut Table) -> Result<Option<Coordinates>, Fault> {
+    let Some(numbers) = table.optional::<Vec<f64>>("location")? else { return Ok(None) };
+    let found =
+        <[f64; 2]>::try_from(numbers).ok().and_then(|[north, east]| Coordinates::new(north, east));
+    let fix = "write the latitude and then the longitude, like [50.1, 8.7] for Frankfurt";
+    found.map(Some).ok_or_else(|| table.fault("location", "this is no place on Earth", fix))
 }
 
 /// Gives `items` to `region`, without repeats. Refuses any that another region has.
@@ -134,17 +155,13 @@ fn claim<T: Clone + Eq + Hash>(
     Ok(claimed)
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
-struct Country([u8; 2]);
-
-impl FromText for Country {
+impl FromText for Territory {
     const KIND: &'static str = "a country code";
-    const FIX: &'static str =
-        "use the two letters of ISO 3166, like \"US\"; the United Kingdom is \"GB\"";
+    const FIX: &'static str = "use the two letters of ISO 3166, like \"US\", or a subdivision, like \
+        \"US-CA\"; the United Kingdom is \"GB\"";
 
     fn from_text(text: &str) -> Option<Self> {
-        let code: [u8; 2] = text.to_ascii_uppercase().as_bytes().try_into().ok()?;
-        (code.iter().all(u8::is_ascii_uppercase) && &code != b"UK").then_some(Self(code))
+        Self::parse(text).filter(|it| it.country.to_string() != "UK")
     }
 }
 
@@ -156,7 +173,7 @@ impl FromText for Continent {
     const FIX: &'static str = "choose from AF, AN, AS, EU, NA, OC and SA";
 
     fn from_text(text: &str) -> Option<Self> {
-        let Country(code) = Country::from_text(text)?;
+        let code: [u8; 2] = text.to_ascii_uppercase().as_bytes().try_into().ok()?;
         [b"AF", b"AN", b"AS", b"EU", b"NA", b"OC", b"SA"].contains(&&code).then_some(Self(code))
     }
 }

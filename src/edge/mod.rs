@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `store`, `access_log` | bytes by key, in memory and on disk; the log's queue and file |
 //! | `object` | responses, variants and slices, laid out in the store |
+//! | `distances`, `shares` | the round trips to regions; bounds that services share |
 //! | `directory` | who else holds a key |
 //! | `upstream` | the origin and other edges, behind one interface |
 //! | `fill` | one transfer shared by many |
@@ -15,6 +16,7 @@
 mod access_log;
 mod clock;
 mod directory;
+mod distances;
 mod fill;
 mod object;
 mod pipeline;
@@ -34,10 +36,11 @@ use crate::fleet::purge::Follower;
 use crate::node::{Base, Command, Control};
 use access_log::AccessLog;
 use directory::Directories;
+use distances::Distances;
 use fill::Fills;
 use object::Cache;
 use pipeline::{Copies, Observer, Pipeline};
-use serve::{Clients, Peers, Reporter};
+use serve::{Clients, Peers, Reporter, RoundTrips};
 use store::Store;
 use upstream::Upstreams;
 
@@ -53,13 +56,14 @@ pub async fn run(config: Arc<Config>, id: EdgeId, mut control: Control) -> anyho
     let purges =
         Follower::start(name, state_dir, base.config.subscribe(), client.clone(), registry)?;
     let purges = Arc::new(purges);
-    let directories = Directories::start(&base, name, move || {
+    let distances = Distances::default();
+    let directories = Directories::start(&base, name, distances.clone(), move || {
         let store = store.clone();
         async move { store.digest_keys().await }
     })?;
     let routes = directories.routes();
     let metrics = upstream::Metrics::new(registry)?;
-    let upstreams = Upstreams::new(client.clone(), directories, metrics.clone());
+    let upstreams = Upstreams::start(&base, name, distances.clone(), directories, metrics.clone());
     let fills = Fills::new(cache.clone(), purges.clone(), upstreams, registry)?;
     let access_log = AccessLog::open(own.access_log.as_ref(), registry)?;
     let observer = Arc::new(Observer::new(name, access_log, registry)?);
@@ -67,11 +71,14 @@ pub async fn run(config: Arc<Config>, id: EdgeId, mut control: Control) -> anyho
     let pipeline = Pipeline::new(config.clone(), id, copies, fills, observer.clone(), metrics);
     let pipeline = Arc::new(pipeline.await?);
 
-    let reporter = Reporter::new(name, observer.clone());
-    let routes =
-        routes.merge(reporter.routes()).merge(serve::prefetch_routes(name, pipeline.clone()));
+    let reporter = Reporter::new(name, pipeline.clone(), observer.clone(), distances);
+    let round_trips = RoundTrips::new();
+    let routes = routes
+        .merge(reporter.routes())
+        .merge(round_trips.routes())
+        .merge(serve::prefetch_routes(name, pipeline.clone()));
     base.serve_peers(Peers::new(pipeline.clone(), purges.clone(), routes, registry)?)?;
-    base.serve_clients(Clients(pipeline.clone()))?;
+    base.serve_clients(Clients { pipeline: pipeline.clone(), round_trips })?;
     base.serve_admin(axum::Router::new())?;
     let _sweeps = AbortOnDropHandle::new(tokio::spawn(cache.clone().sweep_when_due(purges)));
     base.set_ready(true);

@@ -2,6 +2,7 @@
 
 mod client;
 mod identity;
+pub mod latency;
 pub mod prefetch;
 pub mod purge;
 pub mod report;

@@ -20,3 +20,44 @@ impl fmt::Display for Code {
         self.0.escape_ascii().fmt(f)
     }
 }
+
+/// A country, or one of its subdivisions by ISO 3166-2.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Territory {
+    pub country: Code,
+    /// Up to three letters or digits, and then zeros.
+    subdivision: [u8; 3],
+}
+
+impl Territory {
+    /// `US` or `US-CA`, in any letter case.
+    pub fn parse(text: &str) -> Option<Self> {
+        match text.split_once('-') {
+            Some((country, subdivision)) => Self::part(Code::new(country)?, subdivision),
+            None => Code::new(text).map(Self::whole),
+        }
+    }
+
+    pub fn whole(country: Code) -> Self {
+        Self { country, subdivision: [0; 3] }
+    }
+
+    pub fn part(country: Code, code: &str) -> Option<Self> {
+        let mut subdivision = [0; 3];
+        subdivision.get_mut(..code.len())?.copy_from_slice(code.to_ascii_uppercase().as_bytes());
+        let valid = !code.is_empty() && code.bytes().all(|byte| byte.is_ascii_alphanumeric());
+        valid.then_some(Self { country, subdivision })
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.subdivision == [0; 3]
+    }
+}
+
+impl fmt::Display for Territory {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let code = self.subdivision.split(|byte| *byte == 0).next().unwrap_or_default();
+        let dash = if self.is_whole() { "" } else { "-" };
+        write!(f, "{}{dash}{}", self.country, code.escape_ascii())
+    }
+}

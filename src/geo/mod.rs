@@ -2,6 +2,7 @@
 
 mod code;
 mod continents;
+mod coordinates;
 pub mod coverage;
 pub mod database;
 mod family;
@@ -9,9 +10,10 @@ mod map;
 mod ranges;
 mod rule;
 
-pub use code::Code;
+pub use code::{Code, Territory};
+pub use coordinates::Coordinates;
 pub use map::{Conflict, GeoMap, Network};
-pub use rule::{Explanation, Place, Scoped, Source};
+pub use rule::{Explanation, Place, Rule, Scoped, Source};
 
 #[cfg(test)]
 mod tests;

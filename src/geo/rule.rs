@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::code::Code;
+use super::code::{Code, Territory};
 
 /// Where a network was listed. The config wins when both list the same one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -47,7 +47,12 @@ impl<R> fmt::Display for Explanation<R> {
                     Source::CoverageZones => write!(f, "coverage zone network {network}"),
                 }
             }
-            Rule::Country(code) => write!(f, "country {code}"),
+            Rule::Measured { millis, former } => {
+                write!(f, "measured at {millis} ms, against {former} ms to its former region")
+            }
+            Rule::Country(code) if code.is_whole() => write!(f, "country {code}"),
+            Rule::Country(code) => write!(f, "subdivision {code}"),
+            Rule::Nearest => f.write_str("the nearest `location` to where the database puts it"),
             Rule::Continent(code) => write!(f, "continent {code}"),
             Rule::Private => f.write_str("the default, as no region lists this private address"),
             Rule::Default => f.write_str("the default, as nothing else matches"),
@@ -58,9 +63,18 @@ impl<R> fmt::Display for Explanation<R> {
 /// What put an address in its region.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rule {
-    Network { length: u8, source: Source },
-    Country(Code),
+    Network {
+        length: u8,
+        source: Source,
+    },
+    /// Round trips that edges measured.
+    Measured {
+        millis: u16,
+        former: u16,
+    },
+    Country(Territory),
     Continent(Code),
+    Nearest,
     Private,
     Default,
 }

@@ -12,6 +12,7 @@ mod drains;
 mod exchange;
 mod gossip;
 pub mod health;
+mod latency;
 mod member;
 mod metrics;
 mod page;
@@ -38,6 +39,7 @@ use crate::fleet::Purpose;
 use crate::node::certificates::{self, Held};
 use crate::node::{Command, Control, http};
 use crate::routing::Controller;
+use latency::Latency;
 use probe::Probes;
 use redirect::Redirect;
 use shared::Router;
@@ -48,6 +50,7 @@ pub async fn run(config: Arc<Config>, id: RouterId, mut control: Control) -> any
     let node = &config[id].node;
     let router = Router::new(Loaded::read(config.clone())?, id)?;
     metrics::register_fleet(&router)?;
+    let latency = Latency::open(&router)?;
     let Router { base, snapshot, .. } = &*router;
     base.serve_clients(Redirect::new(snapshot.clone(), &base.registry)?)?;
     base.serve_peers(http::routes(peer_routes(&router)))?;
@@ -60,6 +63,7 @@ pub async fn run(config: Arc<Config>, id: RouterId, mut control: Control) -> any
     let mut tasks = JoinSet::new();
     tasks.spawn(acme::Renewer::new(router.clone())?.run());
     tasks.spawn(tick(router.clone()));
+    tasks.spawn(latency.clone().collect());
     base.set_ready(true);
     let (dns, http, admin) = (node.ports.dns, node.ports.http, node.admin);
     tracing::info!(dns, http, %admin, "router {} serves {}", node.name, config.zone);
@@ -67,9 +71,11 @@ pub async fn run(config: Arc<Config>, id: RouterId, mut control: Control) -> any
 
     while control.next().await == Command::Reload {
         let apply = async |config: Arc<Config>| {
-            let loaded = spawn_blocking(move || Loaded::read(config)).await??;
+            let loaded = Arc::new(spawn_blocking(move || Loaded::read(config)).await??);
+            latency.hand_to(&loaded);
             let config = loaded.config.clone();
-            let old = router.steering.lock().reload(loaded, Instant::now())?;
+            let old = router.steering.lock().reload(loaded, Instant::now());
+            let old = old.inspect_err(|_| latency.hand_to(&snapshot.load().loaded))?;
             probes.follow(&router, &config);
             // Freeing a large zone takes long enough to delay requests.
             spawn_blocking(move || drop(old));
@@ -78,6 +84,7 @@ pub async fn run(config: Arc<Config>, id: RouterId, mut control: Control) -> any
         base.reload(apply).await;
     }
     leave(&router).await;
+    spawn_blocking(move || latency.save()).await?;
     Ok(())
 }
 

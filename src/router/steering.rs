@@ -80,11 +80,11 @@ impl Steering {
     }
 
     /// Changes all or nothing. Returns what it replaced.
-    pub fn reload(&mut self, loaded: Loaded, now: Instant) -> anyhow::Result<Arc<Loaded>> {
+    pub fn reload(&mut self, loaded: Arc<Loaded>, now: Instant) -> anyhow::Result<Arc<Loaded>> {
         self.controller.reload(&loaded.config, now)?;
         self.decisions = Arc::new(self.decisions.reloaded(loaded.config.clone()));
         self.members = Member::all(&loaded.config, std::mem::take(&mut self.members), now);
-        let old = std::mem::replace(&mut self.loaded, Arc::new(loaded));
+        let old = std::mem::replace(&mut self.loaded, loaded);
         self.publish(now);
         Ok(old)
     }

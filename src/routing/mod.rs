@@ -7,6 +7,7 @@ mod counters;
 mod decision;
 mod detours;
 mod explain;
+pub mod latency;
 pub mod locate;
 pub mod signing;
 mod spread;

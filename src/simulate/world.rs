@@ -131,7 +131,7 @@ impl World {
     fn region(&mut self, request: &Request) -> RegionId {
         match (&self.locator, request.client) {
             (None, _) => RegionId(0),
-            (Some(locator), Some(client)) => locator.region(client),
+            (Some(locator), Some(client)) => locator.explain(client).region,
             (Some(_), None) => {
                 let point = self.random.f64() * self.capacities[self.capacities.len() - 1].0;
                 self.capacities[self.capacities.partition_point(|&(sum, _)| sum < point)].1

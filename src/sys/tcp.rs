@@ -2,6 +2,7 @@
 
 use std::mem::{size_of, zeroed};
 use std::os::fd::RawFd;
+use std::time::Duration;
 
 /// `TCP_CLOSE`, which libc does not name.
 const CLOSED: u8 = 7;
@@ -11,6 +12,8 @@ pub struct TcpInfo {
     pub bytes_acked: u64,
     /// The other end has reset it.
     pub is_closed: bool,
+    /// `None` until a packet has been acknowledged.
+    pub least_round_trip: Option<Duration>,
 }
 
 impl TcpInfo {
@@ -26,6 +29,8 @@ impl TcpInfo {
         (result == 0).then_some(Self {
             bytes_acked: info.tcpi_bytes_acked,
             is_closed: info.tcpi_state == CLOSED,
+            least_round_trip: (info.tcpi_min_rtt != u32::MAX)
+                .then(|| Duration::from_micros(info.tcpi_min_rtt.into())),
         })
     }
 }

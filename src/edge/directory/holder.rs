@@ -9,13 +9,15 @@ use crate::placement::KeyId;
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Holder {
     pub name: Name,
+    pub region: Name,
     /// Its peer port.
     pub address: SocketAddr,
 }
 
-impl From<&Edge> for Holder {
-    fn from(edge: &Edge) -> Self {
-        Self { name: edge.name.clone(), address: edge.peer_address() }
+impl Holder {
+    pub fn new(config: &Config, edge: &Edge) -> Self {
+        let region = config[edge.region].name.clone();
+        Self { name: edge.name.clone(), region, address: edge.peer_address() }
     }
 }
 

@@ -17,5 +17,13 @@ pub trait Directory: Send + Sync {
     fn holders(&self, key: DigestKey) -> BoxFuture<'_, Vec<Holder>>;
 
     /// Hears that this edge has stored an object. It never waits.
-    fn announce(&self, _key: DigestKey, _size: u64) {}
+    fn announce(&self, _stored: Stored) {}
+}
+
+#[derive(Clone, Copy)]
+pub struct Stored {
+    pub key: DigestKey,
+    pub size: u64,
+    /// It came from this edge's parent, which has told other regions of it already.
+    pub relayed: bool,
 }

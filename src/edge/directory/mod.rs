@@ -12,8 +12,10 @@ use futures_util::FutureExt;
 
 pub use digests::{DigestKey, digest_key};
 pub use holder::Holder;
+pub use interface::Stored;
 pub use search::Search;
 
+use super::distances::Distances;
 use crate::node::{Base, listen};
 use digests::Digests;
 use kademlia::Kademlia;
@@ -23,6 +25,7 @@ use search::{Counted, Metrics};
 pub struct Directories {
     directories: Vec<Counted>,
     routes: axum::Router,
+    distances: Distances,
 }
 
 impl Directories {
@@ -30,6 +33,7 @@ impl Directories {
     pub fn start<F: Future<Output = Vec<DigestKey>> + Send + 'static>(
         base: &Base,
         name: &str,
+        distances: Distances,
         contents: impl Fn() -> F + Send + Sync + 'static,
     ) -> anyhow::Result<Self> {
         let config = base.config.borrow().clone();
@@ -45,11 +49,17 @@ impl Directories {
         if let Some(id) = config.edge_named(name).filter(|_| config.directory.kademlia) {
             let listeners = listen::tcp(&config[id].listen, config[id].ports.dht, "ports.dht")?;
             let config = base.config.subscribe();
-            let kademlia =
-                Kademlia::start(name, config, &base.identity, listeners, &base.registry)?;
+            let kademlia = Kademlia::start(
+                name,
+                config,
+                &base.identity,
+                listeners,
+                distances.clone(),
+                &base.registry,
+            )?;
             directories.push(metrics.count("kademlia", kademlia));
         }
-        Ok(Self { directories, routes })
+        Ok(Self { directories, routes, distances })
     }
 
     /// For the peer port.
@@ -57,12 +67,12 @@ impl Directories {
         self.routes.clone()
     }
 
-    /// Tells the fleet that this edge has stored an object of `size` bytes.
-    pub fn announce(&self, key: DigestKey, size: u64) {
-        self.directories.iter().for_each(|counted| counted.directory.announce(key, size));
+    /// Tells the fleet that this edge has stored an object.
+    pub fn announce(&self, stored: Stored) {
+        self.directories.iter().for_each(|counted| counted.directory.announce(stored));
     }
 
     pub fn search(&self, key: DigestKey) -> Search<'_> {
-        Search::new(&self.directories, key)
+        Search::new(&self.directories, &self.distances, key)
     }
 }

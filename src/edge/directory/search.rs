@@ -4,11 +4,13 @@ use prometheus::{IntCounter, IntCounterVec, Registry};
 
 use super::interface::Directory;
 use super::{DigestKey, Holder};
+use crate::edge::distances::Distances;
 use crate::node::metrics::counters;
 
 /// Yields each possible holder once. A directory is asked only when those before it are used up.
 pub struct Search<'a> {
     key: DigestKey,
+    distances: &'a Distances,
     unasked: std::slice::Iter<'a, Counted>,
     current: Option<&'a Counted>,
     found: Vec<Holder>,
@@ -30,8 +32,19 @@ pub(super) struct Metrics {
 }
 
 impl<'a> Search<'a> {
-    pub(super) fn new(directories: &'a [Counted], key: DigestKey) -> Self {
-        Self { key, unasked: directories.iter(), current: None, found: Vec::new(), yielded: 0 }
+    pub(super) fn new(
+        directories: &'a [Counted],
+        distances: &'a Distances,
+        key: DigestKey,
+    ) -> Self {
+        Self {
+            key,
+            distances,
+            unasked: directories.iter(),
+            current: None,
+            found: Vec::new(),
+            yielded: 0,
+        }
     }
 
     pub async fn next(&mut self) -> Option<Holder> {
@@ -40,6 +53,7 @@ impl<'a> Search<'a> {
             counted.searches.inc();
             let mut holders = counted.directory.holders(self.key).await;
             holders.retain(|holder| !self.found.contains(holder));
+            holders.sort_by_key(|holder| self.distances.to(&holder.region).as_millis() / 5);
             self.found.extend(holders);
         }
         self.current?.hints.inc();
@@ -92,19 +106,23 @@ mod tests {
     impl Directory for &'static [&'static str] {
         fn holders(&self, _: DigestKey) -> BoxFuture<'_, Vec<Holder>> {
             let address = ([127, 0, 0, 1], 1).into();
-            let holder =
-                move |name: &&str| Holder { name: Name::from_text(name).unwrap(), address };
+            let holder = move |name: &&str| {
+                let name = Name::from_text(name).unwrap();
+                Holder { region: name.clone(), name, address }
+            };
             Box::pin(async move { self.iter().map(holder).collect() })
         }
     }
 
     #[tokio::test]
-    async fn a_later_directory_is_asked_last_and_repeats_no_holder() {
+    async fn the_nearest_comes_first_and_a_later_directory_repeats_no_holder() {
         let metrics = Metrics::register(&Registry::new()).unwrap();
         let lists: [(_, &[_]); 3] = [("x", &["a", "b"]), ("y", &[]), ("z", &["b", "c"])];
         let directories = lists.map(|(name, holders)| metrics.count(name, holders));
-        let mut search = Search::new(&directories, [0; 16]);
-        for name in ["a", "b"] {
+        let distances = Distances::default();
+        distances.set(&Name::from_text("a").unwrap(), std::time::Duration::from_millis(80));
+        let mut search = Search::new(&directories, &distances, [0; 16]);
+        for name in ["b", "a"] {
             assert_eq!(&*search.next().await.unwrap().name, name);
         }
         assert_eq!(directories[2].searches.get(), 0);

@@ -13,7 +13,7 @@ use super::transfer::Fill;
 use crate::caching::storable::is_error;
 use crate::edge::object::{Cache, Object};
 use crate::edge::shares::{Share, Shares};
-use crate::edge::upstream::{Failure, Fetch, Route, Upstreams};
+use crate::edge::upstream::{Failure, Fetch, Kind, Route, Upstreams};
 use crate::fleet::purge::{Follower, Verdict};
 
 /// What all fills share.
@@ -40,6 +40,7 @@ impl Running {
             (&*self.context, &self.fill.request);
         // Credentials make a response private as a rule, and what is private skips the tree.
         let direct = request.is_authorized()
+            || request.is_detour()
             || history.is_unshared(request)
             || history.has_changed(request.id)
             || purges.ask(request.service().lease).is_none();
@@ -51,7 +52,7 @@ impl Running {
     }
 
     /// Stores a head, unless a purge or a change has overtaken the fill.
-    pub async fn commit(&self, object: Arc<Object>) {
+    pub async fn commit(&self, object: Arc<Object>, from: Kind) {
         let Self { context, fill, .. } = self;
         let wanted =
             || !fill.doomed.load(SeqCst) && object.verdict(&context.purges) == Verdict::Intact;
@@ -59,7 +60,7 @@ impl Running {
             && object.terms.freshness.is_reusable()
         {
             context.history.note_stored(fill.request.id);
-            context.upstreams.announce(&object);
+            context.upstreams.announce(&object, from);
         }
     }
 

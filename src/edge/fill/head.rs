@@ -95,7 +95,7 @@ impl Running {
         }
         let object = Arc::new(object);
         self.note_shared(&object);
-        self.commit(object.clone()).await;
+        self.commit(object.clone(), reply.feed.kind()).await;
         self.conclude(Head::Shared { object, from: reply.feed.kind(), kept: true });
     }
 

@@ -19,7 +19,7 @@ use crate::caching::conditional::same_validators;
 use crate::caching::range::{END, SLICE, may_refuse_range, slice_start};
 use crate::caching::storable::states_lifetime;
 use crate::edge::object::{Object, Place, Version};
-use crate::edge::upstream::{Extent, Failure, Reply, Route};
+use crate::edge::upstream::{Extent, Failure, Kind, Reply, Route};
 
 /// A fill that has waited this long for its readers hangs up, if it can start again from there.
 /// Origins cut a connection that takes nothing, commonly after a minute.
@@ -46,6 +46,8 @@ pub(super) struct Pump<'a> {
     offset: u64,
     until: u64,
     trail: Option<Trail>,
+    /// The kind of upstream that it began with.
+    from: Kind,
 }
 
 /// Kept while a peer is giving a body that has no strong validator. Should the peer fail, another
@@ -66,6 +68,7 @@ pub(super) async fn resume(running: Running, object: Arc<Object>, span: Range<u6
         offset: span.start,
         until: span.end,
         trail: None,
+        from: Kind::Origin,
         running: &running,
         object,
     };
@@ -106,6 +109,7 @@ impl<'a> Pump<'a> {
             offset,
             until,
             trail: None,
+            from: Kind::Origin,
         }
     }
 
@@ -126,6 +130,7 @@ impl<'a> Pump<'a> {
 
     async fn drain(&mut self, mut cursor: Cursor) -> Result<End, Failure> {
         let progress = &self.running.fill.progress;
+        self.from = cursor.feed.kind();
         // Before the head is stored, so that whoever finds it there finds this fill too.
         progress.send_if_modified(|progress| {
             (progress.shelf, progress.seekable) = (self.object.shelf(), self.seekable);
@@ -138,10 +143,9 @@ impl<'a> Pump<'a> {
         {
             // Its head goes first, so that other requests can fetch and keep other slices.
             self.uncommitted = false;
-            self.running.commit(self.object.clone()).await;
+            self.running.commit(self.object.clone(), self.from).await;
         }
-        let head =
-            Head::Shared { object: self.object.clone(), from: cursor.feed.kind(), kept: self.kept };
+        let head = Head::Shared { object: self.object.clone(), from: self.from, kept: self.kept };
         progress.send_modify(|progress| progress.head = Some(head));
         let mut abandoned = pin!(until_abandoned(&self.running.fill, self.object.clone()));
         while self.offset < self.until {
@@ -200,13 +204,16 @@ impl<'a> Pump<'a> {
         if let Some(shelf) =
             self.object.shelf().filter(|_| self.kept && !inline && !slice.is_empty())
         {
-            context.cache.put_slice(fill.request.id, shelf, start, slice.clone()).await;
+            // A fill may run over slices that are stored, if stopping for them would take longer.
+            if !context.cache.has_slice(fill.request.id, shelf, start) {
+                context.cache.put_slice(fill.request.id, shelf, start, slice.clone()).await;
+            }
         }
         if self.uncommitted && (is_last || self.offset == self.until) {
             self.uncommitted = false;
             let body = if inline { Place::Inline(slice.clone()) } else { self.object.body.clone() };
             let length = self.object.length.unwrap_or(self.offset);
-            self.running.commit(Arc::new(self.object.completed(length, body))).await;
+            self.running.commit(Arc::new(self.object.completed(length, body)), self.from).await;
         }
         if !slice.is_empty() {
             fill.progress.send_modify(|progress| progress.window.seal(slice));

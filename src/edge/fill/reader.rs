@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 
@@ -16,8 +17,10 @@ use crate::edge::object::{Cache, Object, Shelf};
 use crate::edge::store::Tier;
 use crate::edge::upstream::{Failure, Kind};
 
-/// A new fill stops short of a stored slice, if there is one among this many.
+/// A new fill stops short of stored slices, if there are some among this many.
 const LOOK_AHEAD_SLICES: u64 = 256;
+/// What a slice takes at 50 MB/s.
+const TIME_PER_SLICE: Duration = Duration::from_millis(20);
 /// Fills that may end in a row without bringing a reader its next byte.
 const MAX_FRUITLESS_FILLS: usize = 4;
 /// A slice is given out in pieces of this size, which is what a paused client holds on to.
@@ -237,11 +240,16 @@ impl Reader {
             return Err(Failure::Gap);
         };
         let (start, end) = (slice_start(span.start), whole_slices(span).end.min(length));
+        // Stopping for stored slices costs a round trip, in which a far upstream could send them.
+        let round_trip = fills.0.upstreams.round_trip(&request.backend);
+        let worth_a_stop =
+            (round_trip.as_millis() / TIME_PER_SLICE.as_millis()).clamp(1, 32) as u64;
+        let is_stored =
+            |offset| offset >= end || fills.0.cache.has_slice(request.id, *shelf, offset);
         let later = (1..LOOK_AHEAD_SLICES).map(|slices| start + slices * SLICE);
         let mut later = later.take_while(|&offset| offset < end);
-        let end = later
-            .find(|&offset| fills.0.cache.has_slice(request.id, *shelf, offset))
-            .unwrap_or(end);
+        let run = later.find(|offset| (0..worth_a_stop).all(|n| is_stored(offset + n * SLICE)));
+        let end = run.unwrap_or(end);
         fills.resume(request, object, start..end).ok_or(Failure::Gap)
     }
 }

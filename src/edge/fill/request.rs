@@ -43,10 +43,12 @@ pub enum Requester {
         is_head: bool,
     },
     Prefetch,
-    /// Another edge, which may hold a stale copy of the version `has`.
+    /// Another edge, which may hold a stale copy of the version `has`. With `detour` it cannot reach
+    /// the origin, so its request must wait for nobody but the origin.
     Peer {
         level: Level,
         has: Option<Version>,
+        detour: bool,
     },
 }
 
@@ -148,14 +150,19 @@ impl CacheRequest {
         matches!(self.requester, Requester::Peer { .. })
     }
 
+    pub fn is_detour(&self) -> bool {
+        matches!(self.requester, Requester::Peer { detour: true, .. })
+    }
+
     /// The level of a fill that this request starts.
     pub fn level(&self) -> Level {
-        self.backend.level(self.id)
+        if self.is_detour() { Level::DETOUR } else { self.backend.level(self.id) }
     }
 
     /// Whether it may wait for a fill at `level`.
     pub fn may_wait_for(&self, level: Level) -> bool {
         match self.requester {
+            Requester::Peer { detour: true, .. } => level == Level::DETOUR,
             Requester::Peer { level: own, .. } => level < own,
             _ => !self.directives().only_if_cached,
         }

@@ -78,7 +78,8 @@ impl Shared {
         if !self.purges.covers(head.headers.get(SEEN_HEADER)).await {
             return None;
         }
-        let Question { service, key, level, has } = Question::take(&head.uri, &mut head.headers)?;
+        let Question { service, key, level, has, detour } =
+            Question::take(&head.uri, &mut head.headers)?;
         let settings = self.pipeline.settings();
         let service = settings.config.service_named(service)?;
         let (backend, id) =
@@ -87,7 +88,7 @@ impl Shared {
             backend,
             key.into(),
             id,
-            Requester::Peer { level, has },
+            Requester::Peer { level, has, detour },
             head.headers,
         );
         request.interims = Some(interims);

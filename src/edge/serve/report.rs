@@ -8,18 +8,29 @@ use axum::extract::State;
 use axum::routing::any;
 use axum::{Json, Router};
 
-use crate::edge::pipeline::Observer;
+use crate::edge::distances::Distances;
+use crate::edge::pipeline::{Observer, Pipeline};
 use crate::fleet::report::{self, Report};
+
+/// Of those that cannot be reached. Reports are frequent, so they must stay small.
+const MAX_ORIGINS: usize = 1000;
 
 pub struct Reporter {
     name: String,
+    pipeline: Arc<Pipeline>,
     observer: Arc<Observer>,
+    distances: Distances,
     leaving: AtomicBool,
 }
 
 impl Reporter {
-    pub fn new(name: &str, observer: Arc<Observer>) -> Arc<Self> {
-        Arc::new(Self { name: name.into(), observer, leaving: false.into() })
+    pub fn new(
+        name: &str,
+        pipeline: Arc<Pipeline>,
+        observer: Arc<Observer>,
+        distances: Distances,
+    ) -> Arc<Self> {
+        Arc::new(Self { name: name.into(), pipeline, observer, distances, leaving: false.into() })
     }
 
     /// Has the routers send no new clients.
@@ -34,13 +45,16 @@ impl Reporter {
     }
 
     fn report(&self) -> Report {
+        let settings = self.pipeline.settings();
+        let lost = settings.backends.iter().filter(|it| !it.origin.health.is_reachable());
         Report {
             name: self.name.clone(),
             leaving: self.leaving.load(Relaxed),
             usage: self.observer.usage(),
             hits: self.observer.hits(),
             misses: self.observer.misses(),
-            ..Report::default()
+            origins_down: lost.take(MAX_ORIGINS).map(|it| it.service().name.to_string()).collect(),
+            round_trips: self.distances.report(),
         }
     }
 }

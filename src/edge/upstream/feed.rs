@@ -1,16 +1,19 @@
 //! The body of an upstream's response, with a bound on every wait.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::Body;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
+use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
 use super::failure::Failure;
 use super::link::Link;
 use super::metrics::{Counts, Kind};
+use super::pace::Pace;
 use crate::caching::range::SLICE;
 
 /// A holder has nothing to wait for, so one that takes this many peer timeouts for a slice is slow.
@@ -24,7 +27,11 @@ pub struct Feed {
     /// The longest silence of an upstream that is alive.
     silence: Duration,
     /// The time waited, and the bytes received, since the last slice's worth.
-    pace: (Duration, u64),
+    slice: (Duration, u64),
+    /// Hears how fast the whole body came.
+    pace: Arc<Mutex<Pace>>,
+    began: Instant,
+    received: u64,
 }
 
 impl Feed {
@@ -33,8 +40,18 @@ impl Feed {
         counts: Counts,
         peer: Option<Link>,
         silence: Duration,
+        pace: Arc<Mutex<Pace>>,
     ) -> Self {
-        Self { body, counts, peer, silence, pace: (Duration::ZERO, 0) }
+        Self {
+            body,
+            counts,
+            peer,
+            silence,
+            slice: (Duration::ZERO, 0),
+            pace,
+            began: Instant::now(),
+            received: 0,
+        }
     }
 
     pub fn kind(&self) -> Kind {
@@ -74,12 +91,20 @@ impl Feed {
             let Some(frame) = frame.map_err(|_| Failure::TimedOut)? else { return Ok(None) };
             let data = frame.map_err(|error| Failure::connection(&error))?.into_data();
             let Some(data) = data.ok().filter(|data| !data.is_empty()) else { continue };
-            self.pace = (self.pace.0 + started.elapsed(), self.pace.1 + data.len() as u64);
-            if self.pace.1 >= SLICE {
-                self.pace = (Duration::ZERO, 0);
+            self.slice = (self.slice.0 + started.elapsed(), self.slice.1 + data.len() as u64);
+            if self.slice.1 >= SLICE {
+                self.slice = (Duration::ZERO, 0);
             }
-            if self.kind() == Kind::Holder && self.pace.0 > self.silence * TIMEOUTS_PER_SLICE {
+            if self.kind() == Kind::Holder && self.slice.0 > self.silence * TIMEOUTS_PER_SLICE {
                 return Err(Failure::TimedOut);
+            }
+            self.received += data.len() as u64;
+            if self.body.is_end_stream() {
+                self.pace.lock().carried(
+                    self.received,
+                    self.began.elapsed(),
+                    Instant::now().into_std(),
+                );
             }
             return Ok(Some(data));
         }

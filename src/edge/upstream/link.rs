@@ -8,16 +8,24 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use dashmap::DashMap;
+use dashmap::{DashMap, DashSet};
 use http::{Request, Response, Uri};
 use hyper::body::Incoming;
+use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use super::failure::Failure;
+use super::pace::Pace;
 use super::wire;
-use crate::config::Name;
+use crate::config::{Config, EdgeId, Name};
+use crate::edge::directory::Holder;
+use crate::edge::distances::Distances;
 use crate::fleet::Client;
 
+/// What a busy peer may need for a ping, besides the three round trips of a new connection.
+const PING_WITHIN: Duration = Duration::from_secs(1);
+/// A holder has nothing to wait for. This leaves it time to send a lost packet again.
+const HOLDER_WITHIN: Duration = Duration::from_millis(750);
 /// A silent peer is pinged after this part of its timeout.
 const PING_AFTER: f32 = 0.25;
 /// A dead peer is pinged this often, on the side, so that no request pays for finding it back.
@@ -28,7 +36,12 @@ const RETRY_FOR: Duration = Duration::from_secs(600);
 /// One record for each peer that has ever been asked.
 pub struct Links {
     client: Client,
+    pub distances: Distances,
     peers: DashMap<Name, Arc<Liveness>>,
+    /// By region.
+    paces: DashMap<Name, Arc<Mutex<Pace>>>,
+    /// The regions to which no connections are kept open.
+    cold: DashSet<Name>,
 }
 
 #[derive(Clone)]
@@ -36,6 +49,12 @@ pub struct Link {
     pub name: Name,
     /// How long it may show no sign of life.
     pub timeout: Duration,
+    /// How long it may be silent as a holder.
+    pub holder_timeout: Duration,
+    /// What an answer from its store is expected to take.
+    pub first_byte: Duration,
+    /// Its region's.
+    pub pace: Arc<Mutex<Pace>>,
     address: SocketAddr,
     liveness: Arc<Liveness>,
 }
@@ -48,15 +67,43 @@ struct Liveness {
 }
 
 impl Links {
-    pub fn new(client: Client) -> Self {
-        Self { client, peers: DashMap::new() }
+    pub fn new(client: Client, distances: Distances) -> Self {
+        Self {
+            client,
+            distances,
+            peers: DashMap::new(),
+            paces: DashMap::new(),
+            cold: DashSet::new(),
+        }
     }
 
-    pub fn to(&self, name: &Name, address: SocketAddr, timeout: Duration) -> Link {
+    pub fn to_edge(&self, config: &Config, edge: EdgeId) -> Link {
+        self.to(config, Holder::new(config, &config[edge]))
+    }
+
+    pub fn to(&self, config: &Config, Holder { name, region, address }: Holder) -> Link {
         let unknown =
             || Liveness { client: self.client.clone(), answered: None.into(), dead: false.into() };
         let liveness = self.peers.entry(name.clone()).or_insert_with(|| unknown().into()).clone();
-        Link { name: name.clone(), timeout, address, liveness }
+        let (round_trip, set) = (self.distances.to(&region), config.peering.timeout);
+        let first_byte = if self.cold.contains(&region) { 3 * round_trip } else { round_trip };
+        Link {
+            timeout: set.unwrap_or(PING_WITHIN + 3 * round_trip),
+            holder_timeout: set.unwrap_or(HOLDER_WITHIN.max(first_byte + HOLDER_WITHIN / 3)),
+            first_byte,
+            pace: self.paces.entry(region).or_default().clone(),
+            name,
+            address,
+            liveness,
+        }
+    }
+
+    pub fn set_warm(&self, region: &Name, warm: bool) {
+        if warm {
+            self.cold.remove(region);
+        } else {
+            self.cold.insert(region.clone());
+        }
     }
 
     /// Whether the peer has failed a ping, and answered none since.
@@ -95,6 +142,11 @@ impl Link {
         tokio::spawn(self.clone().check(since)).await.unwrap_or(false)
     }
 
+    /// Finds out on the side whether it is dead.
+    pub fn doubt(&self) {
+        tokio::spawn(self.clone().check(Instant::now()));
+    }
+
     async fn check(self, since: Instant) -> bool {
         let mut answered = self.liveness.answered.lock().await;
         if self.liveness.dead.load(Relaxed) {
@@ -126,7 +178,7 @@ impl Link {
         self.liveness.dead.store(false, Relaxed);
     }
 
-    async fn ping(&self) -> bool {
+    pub async fn ping(&self) -> bool {
         let mut request = Request::new(Bytes::new());
         *request.uri_mut() = Uri::from_static(wire::PING_PATH);
         matches!(timeout(self.timeout, self.send(request)).await, Ok(Ok(_)))

@@ -12,6 +12,8 @@ pub enum Kind {
     Holder,
     /// The key's home in the service's shield region.
     Shield,
+    /// An edge that goes to the origin for this one, while this one cannot.
+    Detour,
     Origin,
 }
 
@@ -32,10 +34,11 @@ pub struct Counts {
 }
 
 impl Kind {
-    pub const ALL: [Self; 4] = [Self::Parent, Self::Holder, Self::Shield, Self::Origin];
+    pub const ALL: [Self; 5] =
+        [Self::Parent, Self::Holder, Self::Shield, Self::Detour, Self::Origin];
 
     pub fn name(self) -> &'static str {
-        ["parent", "holder", "shield", "origin"][self as usize]
+        ["parent", "holder", "shield", "detour", "origin"][self as usize]
     }
 }
 

@@ -10,9 +10,11 @@ mod interim;
 mod link;
 mod metrics;
 mod origin;
+mod pace;
 mod peer;
 mod reply;
 mod route;
+mod survey;
 mod tree;
 pub mod wire;
 

@@ -1,6 +1,10 @@
-//! Whom a fill asks, in turn: its parent in the tree, holders, the shield, the origin.
+//! Whom a fill asks, in turn: its parent in the tree, holders, the shield, the origin. A peer that is
+//! expected to be slower than what comes after it, by more than `peering.max_delay`, is left out.
 
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio_util::task::AbortOnDropHandle;
 
 use super::backend::Backend;
 use super::failure::Failure;
@@ -8,21 +12,25 @@ use super::feed::Feed;
 use super::interface::{Fetch, Upstream};
 use super::link::{Link, Links};
 use super::metrics::{Kind, Metrics};
+use super::pace::RATED_BYTES;
 use super::peer::Peer;
 use super::reply::Reply;
+use super::survey::survey;
 use crate::config::{EdgeId, Name};
-use crate::edge::directory::{Directories, Search, digest_key};
+use crate::edge::directory::{Directories, Search, Stored, digest_key};
+use crate::edge::distances::Distances;
 use crate::edge::object::Object;
-use crate::fleet::Client;
+use crate::node::Base;
 
 /// How many peers of one kind a fill tries.
 const TRIES: usize = 3;
 
 /// What the routes of all services share.
 pub struct Upstreams {
-    links: Links,
+    links: Arc<Links>,
     directories: Directories,
     metrics: Metrics,
+    _survey: AbortOnDropHandle<()>,
 }
 
 /// A fill's way through its upstreams. It only goes forward, so it ends at the origin.
@@ -36,58 +44,69 @@ pub struct Route<'a> {
     /// The peer that gave the last reply.
     answering: Option<Name>,
     holders: Option<Search<'a>>,
+    /// The time lost to holders that did not answer.
+    lost: Duration,
+    /// It has yet to try a detour, and may.
+    may_detour: bool,
 }
 
 impl Upstreams {
-    pub fn new(client: Client, directories: Directories, metrics: Metrics) -> Self {
-        Self { links: Links::new(client), directories, metrics }
+    pub fn start(
+        base: &Base,
+        name: &str,
+        distances: Distances,
+        directories: Directories,
+        metrics: Metrics,
+    ) -> Self {
+        let links = Arc::new(Links::new(base.client.clone(), distances));
+        let survey = tokio::spawn(survey(links.clone(), name.into(), base.config.subscribe()));
+        Self { links, directories, metrics, _survey: AbortOnDropHandle::new(survey) }
     }
 
     /// With `direct`, no peer is asked.
     pub fn route<'a>(&'a self, backend: &'a Backend, direct: bool) -> Route<'a> {
-        let stage = if direct { Kind::Origin } else { Kind::Parent };
         Route {
             upstreams: self,
             backend,
-            stage,
+            stage: if direct { Kind::Origin } else { Kind::Parent },
             tries: 0,
             passed: Vec::new(),
             answering: None,
             holders: None,
+            lost: Duration::ZERO,
+            may_detour: !direct,
         }
     }
 
     /// Makes this edge an upstream of others, for an object that it has stored.
-    pub fn announce(&self, object: &Object) {
-        self.directories.announce(object.digest_key, object.length.unwrap_or(0));
+    pub fn announce(&self, object: &Object, from: Kind) {
+        let (key, size) = (object.digest_key, object.length.unwrap_or(0));
+        self.directories.announce(Stored { key, size, relayed: from == Kind::Parent });
+    }
+
+    /// About the least that asking for more of an object takes. Zero while that is unknown.
+    pub fn round_trip(&self, backend: &Backend) -> Duration {
+        let shield =
+            backend.service().shield.map(|it| self.links.distances.to(&backend.config[it].name));
+        shield.max(backend.origin.pace.lock().round_trip()).unwrap_or_default()
     }
 }
 
 impl Route<'_> {
     /// Asks until someone answers.
     pub async fn open(&mut self, fetch: &Fetch<'_>) -> Result<Reply, Failure> {
-        let started = Instant::now();
-        while let Some(link) = self.next_peer(fetch).await {
-            let peer = Peer { link, counts: self.upstreams.metrics.of(self.stage) };
-            match peer.fetch(fetch).await {
-                Ok(Some(reply)) => {
-                    self.answering = Some(peer.link.name);
-                    return Ok(reply);
-                }
-                Ok(None) => {
-                    if let (Kind::Holder, Some(holders)) = (self.stage, &self.holders) {
-                        holders.false_hit();
-                    }
-                    self.pass_over(&peer.link);
-                }
-                Err(_) => self.give_up_on(&peer.link).await,
-            }
-            // The peer has sat out the origin's silence, and a stale copy spares a second wait.
-            if fetch.stale.is_some() && started.elapsed() >= fetch.service.cache.origin_timeout {
-                return Err(Failure::TimedOut);
-            }
+        if let Some(reply) = self.ask_peers(fetch).await? {
+            return Ok(reply);
         }
-        self.backend.origin.fetch(fetch).await?.ok_or(Failure::Gap)
+        let failure = match self.backend.origin.fetch(fetch).await {
+            Ok(reply) => return reply.ok_or(Failure::Gap),
+            Err(failure) => failure,
+        };
+        // This may be the request that finds the path to be cut.
+        if self.may_detour && !self.backend.origin.health.is_reachable() {
+            (self.stage, self.tries) = (Kind::Detour, 0);
+        }
+        self.ask_peers(fetch).await?.ok_or(failure)
     }
 
     /// Moves on from a transfer that failed. False if there is nobody after it.
@@ -100,59 +119,169 @@ impl Route<'_> {
     /// Moves on from the last reply, which was of no use. False if there is nobody after it.
     pub fn reject(&mut self) -> bool {
         self.passed.extend(self.answering.take());
-        if self.stage != Kind::Holder {
+        // What a parent cannot get, those above it cannot either, whereas each holder has its own copy.
+        if matches!(self.stage, Kind::Parent | Kind::Shield) {
             self.tries = TRIES;
         }
         self.stage != Kind::Origin
     }
 
+    async fn ask_peers(&mut self, fetch: &Fetch<'_>) -> Result<Option<Reply>, Failure> {
+        let started = Instant::now();
+        while let Some(link) = self.next_peer(fetch).await {
+            let (is_holder, asked) = (self.stage == Kind::Holder, Instant::now());
+            // However many holders are cut off, a miss loses the time of one.
+            let shares_time = is_holder && self.backend.config.peering.timeout.is_none();
+            let within = if shares_time {
+                link.holder_timeout.saturating_sub(self.lost)
+            } else {
+                Duration::MAX
+            };
+            if within <= link.first_byte {
+                continue;
+            }
+            let peer = Peer { link, counts: self.upstreams.metrics.of(self.stage), within };
+            let reply = peer.fetch(fetch).await;
+            self.answering = Some(peer.link.name.clone());
+            match reply {
+                Ok(Some(reply)) if !is_holder || self.keeps_pace(&peer.link, &reply) => {
+                    return Ok(Some(reply));
+                }
+                Ok(Some(_)) => _ = self.reject(),
+                Ok(None) => {
+                    self.holders.as_ref().filter(|_| is_holder).inspect(|it| it.false_hit());
+                    self.reject();
+                }
+                Err(_) => {
+                    self.lost += if is_holder { asked.elapsed() } else { Duration::ZERO };
+                    self.give_up_on(&peer.link).await;
+                }
+            }
+            // The peer has sat out the origin's silence, and a stale copy spares a second wait.
+            if fetch.stale.is_some() && started.elapsed() >= fetch.service.cache.origin_timeout {
+                return Err(Failure::TimedOut);
+            }
+            // So has a detour, and the origin is most likely down for everyone.
+            if self.stage == Kind::Detour && asked.elapsed() >= fetch.service.cache.connect_timeout
+            {
+                self.tries = TRIES;
+            }
+        }
+        Ok(None)
+    }
+
     /// If the peer is dead, the next of its kind takes over.
     async fn give_up_on(&mut self, link: &Link) {
-        match link.is_alive(Instant::now()).await {
-            true => self.pass_over(link),
-            false => self.passed.push(link.name.clone()),
+        self.answering = None;
+        self.passed.push(link.name.clone());
+        if self.stage == Kind::Holder {
+            link.doubt();
+        } else if link.is_alive(Instant::now()).await {
+            self.reject();
         }
     }
 
-    /// What a parent cannot get, those above it cannot either, whereas each holder has its own copy.
-    fn pass_over(&mut self, link: &Link) {
-        self.passed.push(link.name.clone());
-        self.reject();
-    }
-
     async fn next_peer(&mut self, fetch: &Fetch<'_>) -> Option<Link> {
-        let Backend { config, tree, .. } = self.backend;
-        let Upstreams { links, directories, .. } = self.upstreams;
-        let timeout = config.peering.timeout;
-        let link_to = |id: EdgeId| links.to(&config[id].name, config[id].peer_address(), timeout);
-        let usable = |name: &Name| !self.passed.contains(name) && !links.is_suspect(name);
-        // A drained edge is no one's parent, but what it holds is as good as ever.
-        let unavailable = fetch.purges.unavailable();
-        let in_tree = |id: EdgeId| {
-            !unavailable.contains(config[id].name.as_str()) && usable(&config[id].name)
-        };
         loop {
             let link = match self.stage {
                 Kind::Origin => return None,
                 _ if self.tries >= TRIES => None,
-                Kind::Parent => tree.parent(fetch.id, in_tree).map(link_to),
-                Kind::Shield => tree.shield(fetch.id, fetch.service.shield, in_tree).map(link_to),
+                Kind::Parent => self.parent(fetch).await,
                 // Others' copies of a stale object are most likely just as old.
                 Kind::Holder if fetch.stale.is_some() => None,
-                Kind::Holder => {
-                    let search =
-                        || directories.search(digest_key(&fetch.service.origin, fetch.key));
-                    match self.holders.get_or_insert_with(search).next().await {
-                        Some(holder) if !usable(&holder.name) => continue,
-                        holder => holder.map(|it| links.to(&it.name, it.address, timeout)),
-                    }
-                }
+                Kind::Holder => self.holder(fetch).await,
+                Kind::Shield => self.shield(fetch),
+                Kind::Detour => self.detour(fetch),
             };
             if link.is_some() {
                 self.tries += 1;
                 return link;
             }
             (self.stage, self.tries) = (Kind::ALL[self.stage as usize + 1], 0);
+        }
+    }
+
+    async fn parent(&mut self, fetch: &Fetch<'_>) -> Option<Link> {
+        let parent = self.backend.tree.parent(fetch.id, self.in_service(fetch))?;
+        let link = self.upstreams.links.to_edge(&self.backend.config, parent);
+        self.is_near_enough(&link, fetch).await.then_some(link)
+    }
+
+    async fn holder(&mut self, fetch: &Fetch<'_>) -> Option<Link> {
+        let Upstreams { links, directories, .. } = self.upstreams;
+        loop {
+            let search = || directories.search(digest_key(&fetch.service.origin, fetch.key));
+            let link = links
+                .to(&self.backend.config, self.holders.get_or_insert_with(search).next().await?);
+            // A drained edge is no one's parent, but what it holds is as good as ever.
+            if self.is_usable(&link.name) && self.is_near_enough(&link, fetch).await {
+                return Some(link);
+            }
+        }
+    }
+
+    /// However far it is: sparing the origin is the operator's choice.
+    fn shield(&self, fetch: &Fetch) -> Option<Link> {
+        let home =
+            self.backend.tree.shield(fetch.id, fetch.service.shield, self.in_service(fetch))?;
+        Some(self.upstreams.links.to_edge(&self.backend.config, home))
+    }
+
+    /// One edge of each region, the nearest first, since a whole site may have lost its path.
+    fn detour(&mut self, fetch: &Fetch) -> Option<Link> {
+        let (Backend { config, tree, origin, .. }, links) = (self.backend, &self.upstreams.links);
+        if origin.health.is_reachable() {
+            return None;
+        }
+        self.may_detour = false;
+        let mut regions: Vec<_> = tree.regions().collect();
+        regions[1..].sort_by_key(|&region| links.distances.to(&config[region].name));
+        let is_tried = |id: &EdgeId| self.passed.contains(&config[*id].name);
+        let in_service = |id: EdgeId| is_tried(&id) || self.in_service(fetch)(id);
+        let mut edges =
+            regions.into_iter().filter_map(|region| tree.other(region, fetch.id, in_service));
+        edges.find(|id| !is_tried(id)).map(|id| links.to_edge(config, id))
+    }
+
+    /// Whether its first byte is expected no later than `max_delay` after the shield's or the origin's.
+    async fn is_near_enough(&mut self, link: &Link, fetch: &Fetch<'_>) -> bool {
+        let time = link.first_byte.saturating_sub(self.backend.config.peering.max_delay);
+        if time.is_zero() {
+            return true;
+        }
+        match self.shield(fetch) {
+            Some(shield) => time <= shield.first_byte,
+            None => !self.backend.origin.answers_within(time).await,
+        }
+    }
+
+    /// False if a far holder's body is so large that starting again at the origin is clearly faster.
+    fn keeps_pace(&self, link: &Link, reply: &Reply) -> bool {
+        let (origin, max_delay) = (&self.backend.origin, self.backend.config.peering.max_delay);
+        let is_slower = || {
+            let (bytes, now) =
+                (reply.feed.remaining().filter(|it| *it >= RATED_BYTES)?, Instant::now());
+            let pace = origin.pace.lock();
+            let direct = pace.first_byte()?.checked_add(pace.time_for(bytes, now)?)?;
+            // Rates vary by a quarter from one transfer to the next.
+            Some(link.pace.lock().time_for(bytes, now)?.saturating_sub(max_delay) / 4 * 3 > direct)
+        };
+        link.first_byte <= max_delay
+            || self.backend.service().shield.is_some()
+            || origin.health.is_down()
+            || is_slower() != Some(true)
+    }
+
+    fn is_usable(&self, name: &Name) -> bool {
+        !self.passed.contains(name) && !self.upstreams.links.is_suspect(name)
+    }
+
+    /// Whether an edge is usable, and neither down nor drained.
+    fn in_service(&self, fetch: &Fetch) -> impl Fn(EdgeId) -> bool {
+        let unavailable = fetch.purges.unavailable();
+        move |id| {
+            let name = &self.backend.config[id].name;
+            !unavailable.contains(name.as_str()) && self.is_usable(name)
         }
     }
 }

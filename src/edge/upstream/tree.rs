@@ -14,6 +14,8 @@ pub struct Level(pub u32);
 impl Level {
     /// No fill is below it, so such a request is answered from the store or not at all.
     pub const STORED_ONLY: Self = Self(0);
+    /// A fill for an edge that has lost the origin. It asks no peer, and no other peer waits for it.
+    pub const DETOUR: Self = Self(u32::MAX);
 }
 
 pub struct Tree {
@@ -72,7 +74,23 @@ impl Tree {
         shield: Option<RegionId>,
         usable: impl Fn(EdgeId) -> bool,
     ) -> Option<EdgeId> {
-        self.order(shield.filter(|&shield| shield != self.region)?, key).find(|&id| usable(id))
+        self.other(shield.filter(|&shield| shield != self.region)?, key, usable)
+    }
+
+    /// This edge's region, and then the others in the config's order.
+    pub fn regions(&self) -> impl Iterator<Item = RegionId> {
+        let all = (0..self.members.len() as u16).map(RegionId);
+        std::iter::once(self.region).chain(all.filter(|&region| region != self.region))
+    }
+
+    /// The first `usable` edge for the key in `region`, other than this one.
+    pub fn other(
+        &self,
+        region: RegionId,
+        key: KeyId,
+        usable: impl Fn(EdgeId) -> bool,
+    ) -> Option<EdgeId> {
+        self.order(region, key).find(|&id| id != self.own && usable(id))
     }
 
     fn above(&self, key: KeyId) -> impl Iterator<Item = EdgeId> {

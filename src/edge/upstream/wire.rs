@@ -23,6 +23,7 @@ const LEVEL: HeaderName = HeaderName::from_static("waypost-level");
 const VERSION: HeaderName = HeaderName::from_static("waypost-version");
 /// In milliseconds: `Age` would lose up to a second at each hop.
 const AGE: HeaderName = HeaderName::from_static("waypost-age");
+const DETOUR: HeaderName = HeaderName::from_static("waypost-detour");
 const UNSHARED: HeaderName = HeaderName::from_static("waypost-unshared");
 
 #[derive(Debug, PartialEq)]
@@ -33,6 +34,8 @@ pub struct Question<'a> {
     /// The version of the asker's stale copy. If it is still the one, the answer is a 304 that has
     /// all the stored fields.
     pub has: Option<Version>,
+    /// The asker cannot reach the origin, and asks this edge to go straight there.
+    pub detour: bool,
 }
 
 /// What a peer says of its response.
@@ -67,6 +70,9 @@ impl<'a> Question<'a> {
         if let Some(version) = self.has {
             headers.insert(VERSION, version.0.into());
         }
+        if self.detour {
+            headers.insert(DETOUR, 1.into());
+        }
         let mut request = Request::new(Bytes::new());
         *request.uri_mut() = Uri::try_from([OBJECT_PATH, self.service, self.key].concat())
             .map_err(|error| Failure::connection(&error))?;
@@ -80,8 +86,9 @@ impl<'a> Question<'a> {
         let (service, key) = rest.split_at(rest.find('/')?);
         let level = Level(number(headers, &LEVEL)?.try_into().ok()?);
         let has = number(headers, &VERSION).map(Version);
+        let detour = headers.contains_key(DETOUR);
         remove_where(headers, |name| is_internal(name) || name == http::header::HOST);
-        Some(Self { service, key, level, has })
+        Some(Self { service, key, level, has, detour })
     }
 }
 
@@ -122,7 +129,8 @@ mod tests {
     #[test]
     fn a_question_arrives_with_its_key_and_the_clients_fields_as_they_were() {
         let has = Some(Version(u64::MAX));
-        let question = Question { service: "s", key: "//a%2Fb;c?d=/&d", level: Level(7), has };
+        let question =
+            Question { service: "s", key: "//a%2Fb;c?d=/&d", level: Level(7), has, detour: true };
         let request = question.write(fields(&["a: 1"]), 0.into()).unwrap();
         let mut head = request.into_parts().0;
         assert_eq!(Question::take(&head.uri, &mut head.headers), Some(question));

@@ -46,8 +46,11 @@ fn sample() -> Vec<u8> {
 }
 
 fn claims() -> Claims<char> {
-    let one = |code, region| [(Code::new(code).unwrap(), region)].into();
-    Claims { countries: one("gb", 'g'), continents: one("EU", 'e') }
+    Claims {
+        countries: [(Territory::parse("gb").unwrap(), 'g')].into(),
+        continents: [(Code::new("EU").unwrap(), 'e')].into(),
+        locations: Vec::new(),
+    }
 }
 
 #[test]
@@ -64,6 +67,31 @@ fn a_network_beats_a_country_and_a_country_beats_a_continent() {
         let found = map.explain(ip(address));
         assert_eq!((found.region, found.to_string().as_str()), (region, reason));
     }
+}
+
+#[test]
+fn a_subdivision_beats_its_country_and_what_nothing_claims_goes_to_the_nearest_location() {
+    let state = |code| {
+        let list = [vec![0x01, 0x04], object(&[("iso_code", text(code))])].concat();
+        object(&[("country_code", text("US")), ("subdivisions", list)])
+    };
+    let double = |number: f64| [&[0x68][..], &number.to_be_bytes()].concat();
+    let tokyo = object(&[("latitude", double(35.7)), ("longitude", double(139.7))]);
+    let lagos = object(&[("latitude", text("6.5")), ("longitude", text("3.4"))]);
+    let cities = database([state("CA"), state("NY"), object(&[("location", tokyo)]), lagos]);
+    let at = |north, east| Coordinates::new(north, east).unwrap();
+    let claims = Claims {
+        countries: [("us-ca", 'w'), ("US", 'u')]
+            .map(|(code, it)| (Territory::parse(code).unwrap(), it))
+            .into(),
+        locations: vec![(at(50.1, 8.7), 'e'), (at(1.3, 103.8), 'a')],
+        ..claims()
+    };
+    let map = GeoMap::new('d', Vec::new(), places(&cities, &claims).unwrap()).unwrap();
+    let found = ["2.0.0.1", "65.0.0.1", "129.0.0.1", "200.0.0.1"].map(|it| map.explain(ip(it)));
+    assert_eq!(found.map(|it| it.region), ['w', 'u', 'a', 'e']);
+    assert_eq!(found[0].to_string(), "subdivision US-CA");
+    assert!(matches!(places(&sample(), &claims), Err(Error::NoSubdivisions)));
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use http::{Request, Response};
@@ -26,6 +27,9 @@ pub struct Peer {
 /// Answers requests. It is cloned once per connection.
 pub trait Handler: Clone + Send + Sync + 'static {
     type Body: ResponseBody;
+
+    /// Hears of each new connection. Asking for its round trip costs a system call.
+    fn connected(&self, _peer: Peer, _round_trip: impl FnOnce() -> Option<Duration>) {}
 
     fn handle(
         &self,

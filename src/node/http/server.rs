@@ -116,6 +116,7 @@ impl Server {
         counts.open.inc();
         let peer = Peer { address: from.to_canonical(), tls: tls.is_some() };
         let marks = Arc::new(Marks::new(stream.as_raw_fd()));
+        handler.connected(peer, || marks.tcp()?.least_round_trip);
         let connection = Connection { server: self.0.clone(), peer, marks };
         let handler = handler.clone();
         match tls {

@@ -104,7 +104,7 @@ impl<'a, S: State> Sections<'a, '_, S> {
                 self.reply.scope = scoped.scope;
                 scoped.region
             }
-            None => state.locator().region(self.resolver),
+            None => state.locator().resolver(self.resolver),
         };
         let edges = state.edges(service, &key_of(owner), region, family);
         edges.into_iter().map(|edge| &state.config()[edge].node).collect()

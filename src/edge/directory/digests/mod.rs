@@ -83,6 +83,6 @@ fn follow(name: &str, known: &[Followed], fetcher: &Fetcher) -> Vec<Followed> {
         let kept = known.iter().find(|known| known.neighbour.holder == holder);
         kept.cloned().unwrap_or_else(|| start(holder))
     };
-    let nearest = nearest_first(&config, name).into_iter().map(Holder::from);
+    let nearest = nearest_first(&config, name).into_iter().map(|edge| Holder::new(&config, edge));
     nearest.take(config.directory.digest_neighbours).map(keep_or_start).collect()
 }

@@ -15,15 +15,16 @@ use tokio::time::{MissedTickBehavior, interval, sleep_until};
 use super::budget::Budget;
 use super::members::{Members, Place};
 use super::network::{Network, NetworkEvent, multiaddr};
-use super::records::{Store, announcement, holders_in};
+use super::roles::Role;
 use super::shared::Shared;
+use super::wire::{Store, announcement, holders_in};
+use crate::config::RegionId;
 use crate::edge::directory::{DigestKey, Holder};
 use crate::fleet::Identity;
 
 /// The most lookups in flight, and the most that wait to start.
 pub const MAX_LOOKUPS: usize = 512;
 const TICK: Duration = Duration::from_millis(250);
-/// Seldom needed, since an edge that starts dials all the others.
 const REDIAL_EVERY: Duration = Duration::from_secs(2);
 
 pub struct Lookup {
@@ -38,8 +39,10 @@ pub struct Driver {
     announcement_budget: Budget,
     lookups: HashMap<QueryId, Lookup>,
     batches: HashMap<QueryId, Batch>,
-    /// The members whose first dial has not ended.
+    /// The keepers whose first dial has not ended.
     untried: HashSet<PeerId>,
+    /// The regions in which it has contacts.
+    neighbours: Vec<RegionId>,
 }
 
 struct Batch {
@@ -49,8 +52,8 @@ struct Batch {
 
 impl Driver {
     pub fn new(swarm: Swarm<Network>, shared: Arc<Shared>, announcement_budget: Budget) -> Self {
-        let (lookups, batches, untried) = Default::default();
-        Self { swarm, shared, announcement_budget, lookups, batches, untried }
+        let (lookups, batches, untried, neighbours) = Default::default();
+        Self { swarm, shared, announcement_budget, lookups, batches, untried, neighbours }
     }
 
     pub async fn run(
@@ -74,12 +77,12 @@ impl Driver {
                 () = shared.announced.notified(), if paused_until.is_none() => {}
                 () = pause, if paused_until.is_some() => {}
                 _ = tick.tick() => self.expire(),
-                _ = redial.tick() => self.dial_members(),
+                _ = redial.tick() => self.follow_config(&name, &identity, false),
                 Ok(()) = config.changed() => {
                     let config = config.borrow_and_update().clone();
                     let budget = || Budget::new(config.directory.kademlia_budget, Instant::now());
                     (self.announcement_budget, *shared.lookup_budget.lock()) = (budget(), budget());
-                    self.set_members(Members::new(&config, &name, &identity));
+                    self.follow_config(&name, &identity, true);
                 }
             }
         }
@@ -90,10 +93,12 @@ impl Driver {
         let shared = self.shared.clone();
         while shared.outbox.lock().is_due() {
             self.announcement_budget.spend(1, Instant::now())?;
-            let Some((place, keys)) = shared.outbox.lock().take() else { continue };
-            let Some(keeper) = shared.members.load().get(place).map(|m| m.peer) else { continue };
-            let batch = Batch { keeper, keys: keys.len() as u64 };
-            let record = announcement(shared.own, keys);
+            let Some(message) = shared.outbox.lock().take() else { continue };
+            let Some(keeper) = shared.members.load().get(message.to).map(|m| m.peer) else {
+                continue;
+            };
+            let batch = Batch { keeper, keys: message.entries.len() as u64 };
+            let record = announcement(message, *self.swarm.local_peer_id());
             let id = self.kad().put_record_to(record, [keeper].into_iter(), Quorum::One);
             self.batches.insert(id, batch);
             shared.metrics.messages.inc();
@@ -171,44 +176,62 @@ impl Driver {
         self.shared.metrics.records.set(records.len() as i64);
     }
 
-    fn set_members(&mut self, members: Members) {
-        let members = Arc::new(members);
-        let former = self.shared.members.swap(members.clone());
-        for member in former.iter().chain(members.iter()) {
-            // Its address may have changed.
-            self.kad().remove_peer(&member.peer);
-            self.review(member.peer);
-        }
-        let peers = members.iter().map(|member| member.peer);
-        self.untried = peers.filter(|peer| !self.swarm.is_connected(peer)).collect();
-        if self.untried.is_empty() {
-            let _ = self.shared.joined.set(());
+    /// The neighbours also change as regions are measured.
+    fn follow_config(&mut self, name: &str, identity: &Identity, has_changed: bool) {
+        let config = self.shared.config.borrow().clone();
+        let neighbours =
+            config.edge_named(name).map(|own| self.shared.distances.neighbours(&config, own));
+        let neighbours = neighbours.unwrap_or_default();
+        if has_changed || neighbours != self.neighbours {
+            self.set_members(Members::new(&config, name, identity, &neighbours));
+            self.neighbours = neighbours;
         }
         self.dial_members();
     }
 
+    fn set_members(&mut self, members: Members) {
+        let members = Arc::new(members);
+        let former = self.shared.members.swap(members.clone());
+        for member in former.connected().chain(members.connected()) {
+            // Its address may have changed.
+            self.kad().remove_peer(&member.peer);
+            self.review(member.peer);
+            if members.get(Place::of_peer(member.peer)).is_none_or(|it| it.role.is_none()) {
+                let _ = self.swarm.disconnect_peer_id(member.peer);
+            }
+        }
+        let keepers = members.connected().filter(|member| member.role == Some(Role::Keeper));
+        let peers = keepers.map(|member| member.peer);
+        self.untried = peers.filter(|peer| !self.swarm.is_connected(peer)).collect();
+        if self.untried.is_empty() {
+            let _ = self.shared.joined.set(());
+        }
+    }
+
     fn dial_members(&mut self) {
-        for member in self.shared.members.load().iter() {
+        for member in self.shared.members.load().connected() {
             let dial = DialOpts::peer_id(member.peer).addresses(vec![multiaddr(member.address)]);
             // Refused if it is connected or being dialled.
             let _ = self.swarm.dial(dial.build());
         }
     }
 
-    /// The routing table and the keepers are both exactly the members that are connected, so a
-    /// lookup ends at the edges that an announcement went to.
+    /// The routing table and the keepers are both exactly the region's edges that are connected,
+    /// so a lookup ends at the edges that an announcement went to.
     fn review(&mut self, peer: PeerId) {
         let (place, shared) = (Place::of_peer(peer), self.shared.clone());
-        let address = shared.members.load().get(place).map(|member| member.address);
-        let mut outbox = shared.outbox.lock();
-        if let Some(address) = address.filter(|_| self.swarm.is_connected(&peer)) {
-            self.kad().add_address(&peer, multiaddr(address));
-            outbox.add_keeper(place);
-        } else {
-            self.kad().remove_peer(&peer);
-            outbox.remove_keeper(place);
+        let member = shared.members.load().get(place).and_then(|it| Some((it.address, it.role?)));
+        let member = member.filter(|_| self.swarm.is_connected(&peer));
+        match member {
+            Some((address, Role::Keeper)) => _ = self.kad().add_address(&peer, multiaddr(address)),
+            _ => drop(self.kad().remove_peer(&peer)),
         }
-        shared.metrics.peers.set(outbox.keepers() as i64);
+        let mut outbox = shared.outbox.lock();
+        match member {
+            Some((_, role)) => outbox.add(place, role),
+            None => outbox.remove(place),
+        }
+        shared.metrics.peers.set(outbox.len() as i64);
         if self.untried.remove(&peer) && self.untried.is_empty() {
             let _ = shared.joined.set(());
         }

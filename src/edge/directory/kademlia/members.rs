@@ -7,13 +7,14 @@ use libp2p::PeerId;
 use libp2p::identity::{DecodingError, Keypair};
 use libp2p::kad::KBucketKey;
 
-use crate::config::Config;
+use super::roles::{Role, roles};
+use crate::config::{Config, RegionId};
 use crate::edge::directory::holder::nearest_first;
 use crate::edge::directory::{DigestKey, Holder};
 use crate::fleet::{Identity, Purpose};
 
 /// The first 64 bits of a place in Kademlia's key space, which are enough to tell edges apart.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Place(pub u64);
 
 impl Place {
@@ -42,18 +43,29 @@ pub struct Member {
     pub peer: PeerId,
     /// Its Kademlia port.
     pub address: SocketAddr,
+    /// `None` for an edge that is known only as a holder.
+    pub role: Option<Role>,
     holder: Holder,
     /// Lower is nearer.
     rank: usize,
 }
 
 impl Members {
-    pub fn new(config: &Config, own_name: &str, identity: &Identity) -> Self {
+    pub fn new(
+        config: &Config,
+        own_name: &str,
+        identity: &Identity,
+        neighbours: &[RegionId],
+    ) -> Self {
+        let roles = config.edge_named(own_name).map(|own| roles(config, own, neighbours));
+        let roles: HashMap<_, _> =
+            roles.into_iter().flatten().map(|(id, role)| (&config[id].name, role)).collect();
         let members = nearest_first(config, own_name).into_iter().enumerate();
         let members = members.filter_map(|(rank, edge)| {
             let peer = keypair(identity, &edge.name).ok()?.public().to_peer_id();
             let address = SocketAddr::new(edge.addresses[0], edge.ports.dht);
-            Some((Place::of_peer(peer), Member { peer, address, holder: edge.into(), rank }))
+            let (role, holder) = (roles.get(&edge.name).copied(), Holder::new(config, edge));
+            Some((Place::of_peer(peer), Member { peer, address, role, holder, rank }))
         });
         Self(members.collect())
     }
@@ -62,8 +74,9 @@ impl Members {
         self.0.get(&place)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Member> {
-        self.0.values()
+    /// Those that this edge connects to.
+    pub fn connected(&self) -> impl Iterator<Item = &Member> {
+        self.0.values().filter(|member| member.role.is_some())
     }
 
     /// Those of `places` that are other edges in this config, nearest first.

@@ -23,7 +23,7 @@ impl Metrics {
         let lookups = by_result("waypost_kademlia_lookups_total", "Lookups, by how they ended.")?;
         let announcements = by_result(
             "waypost_kademlia_announcements_total",
-            "Announcements to other edges, one for each object and keeper.",
+            "Announcements to other edges, one for each object and receiver.",
         )?;
         let messages = IntCounter::new(
             "waypost_kademlia_announcement_messages_total",
@@ -37,7 +37,10 @@ impl Metrics {
             delivered: announcements.with_label_values(&["delivered"]),
             dropped: announcements.with_label_values(&["dropped"]),
             messages: register(registry, messages)?,
-            peers: gauge("waypost_kademlia_peers", "Other edges that Kademlia can reach.")?,
+            peers: gauge(
+                "waypost_kademlia_peers",
+                "Keepers and contacts that Kademlia can reach.",
+            )?,
             records: gauge("waypost_kademlia_records", "Objects whose holders this edge keeps.")?,
         })
     }

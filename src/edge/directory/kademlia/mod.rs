@@ -1,4 +1,4 @@
-//! Kademlia: exact and immediate, for what was fetched lately.
+//! Kademlia: exact and immediate, for what this region and its neighbours fetched lately.
 //!
 //! A message costs more than a whole miss does, so both lookups and announcements run on a budget.
 
@@ -9,12 +9,16 @@ mod metrics;
 mod network;
 mod outbox;
 mod records;
+mod roles;
+#[cfg(test)]
+mod scale;
 mod shared;
 #[cfg(test)]
 mod tests;
+mod wire;
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use futures_util::future::BoxFuture;
@@ -25,25 +29,31 @@ use tokio::sync::{Notify, SetOnce, mpsc, oneshot, watch};
 use tokio::time::{timeout, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::interface::{Directory, JOIN_WITHIN};
+use super::interface::{Directory, JOIN_WITHIN, Stored};
 use super::{DigestKey, Holder};
-use crate::config::Config;
+use crate::config::{Config, Name};
+use crate::edge::distances::Distances;
 use crate::fleet::{Identity, Purpose};
 use budget::Budget;
 use driver::{Driver, Lookup, MAX_LOOKUPS};
 use members::Place;
 use metrics::Metrics;
-use outbox::{Outbox, REPLICAS};
-use records::{Records, Store};
+use outbox::{Entry, Outbox, REPLICAS};
+use records::Records;
 use shared::Shared;
+use wire::Store;
 
 /// A find saves a fetch from the origin, which is worth this many lookups.
 const LOOKUPS_PER_FIND: u32 = 10;
+/// However wide a region is, a lookup that takes longer is not worth the wait.
+const LONGEST_LOOKUP: Duration = Duration::from_millis(50);
+
 /// A member of the network, until it is dropped.
 pub struct Kademlia {
     shared: Arc<Shared>,
     lookups: mpsc::Sender<Lookup>,
     joined_by: Instant,
+    region: Option<Name>,
     _driver: AbortOnDropHandle<()>,
 }
 
@@ -53,33 +63,39 @@ impl Kademlia {
         config: watch::Receiver<Arc<Config>>,
         identity: &Identity,
         listeners: Vec<TcpListener>,
+        distances: Distances,
         registry: &Registry,
     ) -> anyhow::Result<Self> {
         let (keypair, now) = (members::keypair(identity, name)?, Instant::now());
         let own = Place::of_peer(keypair.public().to_peer_id());
         let budget = config.borrow().directory.kademlia_budget;
+        let region = {
+            let config = config.borrow();
+            config.edge_named(name).map(|own| config[config[own].region].name.clone())
+        };
         let shared = Arc::new(Shared {
             own,
             config,
+            distances,
             members: ArcSwap::default(),
-            records: Arc::new(Mutex::new(Records::new(now))),
+            records: Mutex::new(Records::new(now)),
             outbox: Mutex::new(Outbox::new(own)),
             announced: Notify::new(),
             lookup_budget: Mutex::new(Budget::new(budget, now)),
             joined: SetOnce::new(),
             metrics: Metrics::register(registry)?,
         });
-        let store = Store(shared.records.clone());
+        let store = Store(shared.clone());
         let swarm = network::swarm(&keypair, identity.key(Purpose::DhtNetwork), listeners, store)?;
         let (lookups, asked) = mpsc::channel(MAX_LOOKUPS);
         let driver = Driver::new(swarm, shared.clone(), Budget::new(budget, now));
         let driver = tokio::spawn(driver.run(name.into(), identity.clone(), asked));
         let joined_by = Instant::now() + JOIN_WITHIN;
-        Ok(Self { shared, lookups, joined_by, _driver: AbortOnDropHandle::new(driver) })
+        Ok(Self { shared, lookups, joined_by, region, _driver: AbortOnDropHandle::new(driver) })
     }
 
     async fn look_up(&self, key: DigestKey) -> Vec<Holder> {
-        let Shared { config, members, records, lookup_budget, joined, metrics, .. } = &*self.shared;
+        let Shared { members, records, lookup_budget, joined, metrics, .. } = &*self.shared;
         if !joined.initialized() && Instant::now() < self.joined_by {
             let _ = timeout_at(self.joined_by.into(), joined.wait()).await;
         }
@@ -89,7 +105,7 @@ impl Kademlia {
             metrics.found.inc();
             return known_here;
         }
-        if metrics.peers.get() == 0 {
+        if !self.shared.outbox.lock().has_keepers() {
             metrics.not_found.inc();
             return Vec::new();
         }
@@ -100,8 +116,7 @@ impl Kademlia {
         };
         let (reply, answer) = oneshot::channel();
         slot.send(Lookup { key, reply });
-        let deadline = config.borrow().directory.lookup_timeout;
-        match timeout(deadline, answer).await {
+        match timeout(self.lookup_timeout(), answer).await {
             Ok(Ok(holders)) => {
                 lookup_budget.lock().earn(LOOKUPS_PER_FIND * REPLICAS as u32);
                 metrics.found.inc();
@@ -112,6 +127,16 @@ impl Kademlia {
         }
         Vec::new()
     }
+
+    fn lookup_timeout(&self) -> Duration {
+        let config = self.shared.config.borrow();
+        let within = self.region.as_ref().map_or(Duration::ZERO, |it| self.shared.distances.to(it));
+        let needed = 2 * within + Duration::from_millis(2);
+        config
+            .directory
+            .lookup_timeout
+            .unwrap_or(needed.max(config.peering.max_delay).min(LONGEST_LOOKUP))
+    }
 }
 
 impl Directory for Kademlia {
@@ -119,13 +144,7 @@ impl Directory for Kademlia {
         Box::pin(self.look_up(key))
     }
 
-    fn announce(&self, key: DigestKey, size: u64) {
-        let Shared { own, records, outbox, announced, metrics, .. } = &*self.shared;
-        let queued = outbox.lock().push(key, size);
-        if queued.keep_here {
-            records.lock().add(key, *own);
-        }
-        metrics.dropped.inc_by(queued.dropped);
-        announced.notify_one();
+    fn announce(&self, Stored { key, size, relayed }: Stored) {
+        self.shared.announce(Entry { key, holder: self.shared.own }, size, !relayed);
     }
 }

@@ -21,15 +21,15 @@ use libp2p::tcp::tokio::TcpStream;
 use libp2p::{Multiaddr, StreamProtocol, Swarm, Transport, kad, noise, swarm, yamux};
 use tokio::net::TcpListener;
 
-use super::outbox::{MAX_BATCH, REPLICAS};
-use super::records::Store;
+use super::outbox::REPLICAS;
+use super::wire::{MAX_PACKET_BYTES, Store};
 
 const PROTOCOL: StreamProtocol = StreamProtocol::new("/waypost/kad/1");
 const HANDSHAKE_WITHIN: Duration = Duration::from_secs(10);
 const ANSWER_WITHIN: Duration = Duration::from_secs(5);
 const MAX_HANDSHAKES: u32 = 1024;
 const MAX_CONNECTIONS_PER_EDGE: u32 = 8;
-/// Half of a fleet falls into one bucket, so a thousand edges all know each other.
+/// Half of a region falls into one bucket, so a thousand edges all know each other.
 const BUCKET_SIZE: NonZeroUsize = NonZeroUsize::new(600).unwrap();
 
 #[derive(NetworkBehaviour)]
@@ -61,7 +61,7 @@ pub fn swarm(
         .set_periodic_bootstrap_interval(None)
         .set_query_timeout(ANSWER_WITHIN)
         .set_substreams_timeout(ANSWER_WITHIN)
-        .set_max_packet_size(MAX_BATCH * 16 + 1024)
+        .set_max_packet_size(MAX_PACKET_BYTES)
         .set_caching(kad::Caching::Disabled)
         // The store expires records itself, and nothing is sent twice.
         .set_record_ttl(None)

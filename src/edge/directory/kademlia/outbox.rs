@@ -7,31 +7,48 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 
 use super::members::Place;
+use super::roles::Role;
 use crate::edge::directory::DigestKey;
 
-/// The edges that keep each record, and so the messages that a lookup costs.
+/// The edges of a region that keep each record, and so the messages that a lookup costs.
 pub const REPLICAS: usize = 3;
-/// The most that waits for one keeper, and so the most in one message.
-pub const MAX_BATCH: usize = 2048;
-/// The most that waits for all keepers together.
+/// The most that waits for one edge, and so the most in one message.
+pub const MAX_BATCH: usize = 1360;
+/// The most that waits for all together.
 const MAX_WAITING: usize = 1 << 17;
 
-/// The queues of the keepers that are in reach.
+/// The queues of the keepers and contacts that are in reach.
 pub struct Outbox {
     own: Place,
-    keepers: Vec<Keeper>,
-    /// The keepers in [`Turn::Due`], in the order in which they became so.
+    queues: Vec<Queue>,
+    /// Those in [`Turn::Due`], in the order in which they became so.
     due: VecDeque<Place>,
 }
 
-struct Keeper {
+/// That `holder` has the object `key`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Entry {
+    pub key: DigestKey,
+    pub holder: Place,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Message {
+    pub to: Place,
+    /// It is for a contact, to pass on.
+    pub abroad: bool,
+    pub entries: Vec<Entry>,
+}
+
+struct Queue {
     place: Place,
+    role: Role,
     /// The smallest object on top, since it is the first to go.
-    waiting: BinaryHeap<Reverse<(u64, DigestKey)>>,
+    waiting: BinaryHeap<Reverse<(u64, Entry)>>,
     turn: Turn,
 }
 
-/// One message at a time, so that a slow keeper holds up only its own queue.
+/// One message at a time, so that a slow edge holds up only its own queue.
 #[derive(Clone, Copy, PartialEq)]
 enum Turn {
     Idle,
@@ -50,36 +67,48 @@ pub struct Queued {
 
 impl Outbox {
     pub fn new(own: Place) -> Self {
-        Self { own, keepers: Vec::new(), due: VecDeque::new() }
+        Self { own, queues: Vec::new(), due: VecDeque::new() }
     }
 
-    pub fn add_keeper(&mut self, place: Place) {
-        if self.keeper(place).is_none() {
-            self.keepers.push(Keeper { place, waiting: BinaryHeap::new(), turn: Turn::Idle });
+    pub fn add(&mut self, place: Place, role: Role) {
+        match self.queue(place) {
+            Some(queue) => queue.role = role,
+            None => self.queues.push(Queue {
+                place,
+                role,
+                waiting: BinaryHeap::new(),
+                turn: Turn::Idle,
+            }),
         }
     }
 
-    /// What waited for it is dropped: each announcement has other keepers.
-    pub fn remove_keeper(&mut self, place: Place) {
-        self.keepers.retain(|keeper| keeper.place != place);
+    /// What waited for it is dropped: a record is only a hint.
+    pub fn remove(&mut self, place: Place) {
+        self.queues.retain(|queue| queue.place != place);
         self.due.retain(|due| *due != place);
     }
 
-    pub fn keepers(&self) -> usize {
-        self.keepers.len()
+    pub fn len(&self) -> usize {
+        self.queues.len()
     }
 
-    pub fn push(&mut self, key: DigestKey, size: u64) -> Queued {
-        let room = MAX_BATCH.min(MAX_WAITING / self.keepers.len().max(1));
+    pub fn has_keepers(&self) -> bool {
+        self.queues.iter().any(|queue| queue.role == Role::Keeper)
+    }
+
+    /// For the keepers of this region and, with `abroad`, for a contact in each neighbouring one.
+    pub fn push(&mut self, entry: Entry, size: u64, abroad: bool) -> Queued {
+        let room = MAX_BATCH.min(MAX_WAITING / self.queues.len().max(1));
+        let contacts = if abroad { self.contacts() } else { Vec::new() };
         let mut queued = Queued::default();
-        for place in self.closest(key) {
-            let Some(keeper) = self.keeper(place) else {
+        for place in self.closest(entry.key).chain(contacts) {
+            let Some(queue) = self.queue(place) else {
                 queued.keep_here = true;
                 continue;
             };
-            keeper.waiting.push(Reverse((size, key)));
-            if keeper.waiting.len() > room {
-                keeper.waiting.pop();
+            queue.waiting.push(Reverse((size, entry)));
+            if queue.waiting.len() > room {
+                queue.waiting.pop();
                 queued.dropped += 1;
             }
             self.make_due(place);
@@ -97,34 +126,53 @@ impl Outbox {
     }
 
     /// The next message. Its keeper gets no other until it is [`Self::delivered`].
-    pub fn take(&mut self) -> Option<(Place, Vec<DigestKey>)> {
+    pub fn take(&mut self) -> Option<Message> {
         let place = self.due.pop_front()?;
-        let keeper = self.keeper(place)?;
-        keeper.turn = Turn::Sent;
-        let waiting = std::mem::take(&mut keeper.waiting);
-        Some((place, waiting.into_iter().map(|Reverse((_, key))| key).collect()))
+        let queue = self.queue(place)?;
+        queue.turn = Turn::Sent;
+        let waiting = std::mem::take(&mut queue.waiting);
+        let entries = waiting.into_iter().map(|Reverse((_, entry))| entry).collect();
+        Some(Message { to: place, abroad: queue.role != Role::Keeper, entries })
     }
 
     pub fn delivered(&mut self, place: Place) {
-        let Some(keeper) = self.keeper(place).filter(|k| k.turn == Turn::Sent) else { return };
-        keeper.turn = Turn::Idle;
-        if !keeper.waiting.is_empty() {
+        let Some(queue) = self.queue(place).filter(|k| k.turn == Turn::Sent) else { return };
+        queue.turn = Turn::Idle;
+        if !queue.waiting.is_empty() {
             self.make_due(place);
         }
     }
 
     fn make_due(&mut self, place: Place) {
-        if let Some(keeper) = self.keeper(place).filter(|keeper| keeper.turn == Turn::Idle) {
-            keeper.turn = Turn::Due;
+        if let Some(queue) = self.queue(place).filter(|queue| queue.turn == Turn::Idle) {
+            queue.turn = Turn::Due;
             self.due.push_back(place);
         }
+    }
+
+    /// The first in reach of each region.
+    fn contacts(&self) -> Vec<Place> {
+        let contact = |queue: &Queue| match queue.role {
+            Role::Contact { region, turn } => Some((region.0, turn, queue.place)),
+            Role::Keeper => None,
+        };
+        let mut contacts: Vec<_> = self.queues.iter().filter_map(contact).collect();
+        contacts.sort_unstable();
+        contacts.dedup_by_key(|(region, ..)| *region);
+        contacts.into_iter().map(|(.., place)| place).collect()
     }
 
     /// Among the keepers and this edge.
     fn closest(&self, key: DigestKey) -> impl Iterator<Item = Place> + use<> {
         let target = Place::of_key(key);
         let mut closest = [None::<Place>; REPLICAS];
-        for place in self.keepers.iter().map(|keeper| keeper.place).chain([self.own]) {
+        for place in self
+            .queues
+            .iter()
+            .filter(|queue| queue.role == Role::Keeper)
+            .map(|queue| queue.place)
+            .chain([self.own])
+        {
             let is_further = |other: Place| other.distance(target) > place.distance(target);
             if let Some(at) = closest.iter().position(|other| other.is_none_or(is_further)) {
                 closest[at..].rotate_right(1);
@@ -134,8 +182,8 @@ impl Outbox {
         closest.into_iter().flatten()
     }
 
-    fn keeper(&mut self, place: Place) -> Option<&mut Keeper> {
-        self.keepers.iter_mut().find(|keeper| keeper.place == place)
+    fn queue(&mut self, place: Place) -> Option<&mut Queue> {
+        self.queues.iter_mut().find(|queue| queue.place == place)
     }
 }
 
@@ -146,9 +194,13 @@ mod tests {
 
     use super::*;
 
+    fn entry(key: u64) -> Entry {
+        Entry { key: u128::from(key).to_le_bytes(), holder: Place(1) }
+    }
+
     fn with_one_keeper() -> Outbox {
         let mut outbox = Outbox::new(Place(1));
-        outbox.add_keeper(Place(2));
+        outbox.add(Place(2), Role::Keeper);
         outbox
     }
 
@@ -156,7 +208,7 @@ mod tests {
     fn an_announcement_goes_where_a_lookup_will_search() {
         let mut peers: Vec<_> = (0..50).map(|_| PeerId::random()).collect();
         let mut outbox = Outbox::new(Place::of_peer(peers[0]));
-        peers[1..].iter().for_each(|peer| outbox.add_keeper(Place::of_peer(*peer)));
+        peers[1..].iter().for_each(|peer| outbox.add(Place::of_peer(*peer), Role::Keeper));
         for key in (0..50u128).map(u128::to_le_bytes) {
             let target = KBucketKey::new(RecordKey::new(&key));
             peers.sort_by_cached_key(|peer| KBucketKey::from(*peer).distance(&target));
@@ -169,9 +221,9 @@ mod tests {
         let mut outbox = with_one_keeper();
         let mut sizes: Vec<_> = (0..3 * MAX_BATCH as u64).collect();
         fastrand::Rng::with_seed(1).shuffle(&mut sizes);
-        let push = |size: u64| outbox.push(u128::from(size).to_le_bytes(), size).dropped;
+        let push = |size: u64| outbox.push(entry(size), size, false).dropped;
         assert_eq!(sizes.into_iter().map(push).sum::<u64>(), 2 * MAX_BATCH as u64);
-        let (_, keys) = outbox.take().unwrap();
+        let keys: Vec<_> = outbox.take().unwrap().entries.iter().map(|it| it.key).collect();
         assert_eq!(keys.len(), MAX_BATCH);
         assert!(keys.into_iter().all(|key| u128::from_le_bytes(key) >= 2 * MAX_BATCH as u128));
     }
@@ -179,11 +231,25 @@ mod tests {
     #[test]
     fn a_keeper_gets_one_message_at_a_time() {
         let mut outbox = with_one_keeper();
-        assert!(outbox.push([1; 16], 1).keep_here);
-        assert_eq!(outbox.take(), Some((Place(2), vec![[1; 16]])));
-        outbox.push([2; 16], 1);
+        let message =
+            |key| Some(Message { to: Place(2), abroad: false, entries: vec![entry(key)] });
+        assert!(outbox.push(entry(1), 1, true).keep_here);
+        assert_eq!(outbox.take(), message(1));
+        outbox.push(entry(2), 1, true);
         assert_eq!(outbox.take(), None);
         outbox.delivered(Place(2));
-        assert_eq!(outbox.take(), Some((Place(2), vec![[2; 16]])));
+        assert_eq!(outbox.take(), message(2));
+    }
+
+    #[test]
+    fn one_contact_of_each_region_is_told_and_the_next_takes_over() {
+        let mut outbox = Outbox::new(Place(1));
+        for (place, region, turn) in [(2, 1, 1), (3, 1, 0), (4, 2, 0)] {
+            outbox
+                .add(Place(place), Role::Contact { region: crate::config::RegionId(region), turn });
+        }
+        assert_eq!(outbox.contacts(), [Place(3), Place(4)]);
+        outbox.remove(Place(3));
+        assert_eq!(outbox.contacts(), [Place(2), Place(4)]);
     }
 }

@@ -1,23 +1,15 @@
-//! The announcements that this edge keeps for the fleet, and their form on the wire.
+//! The announcements that this edge keeps for its region.
 
-use std::borrow::Cow;
 use std::collections::HashMap;
-use std::iter::{Empty, empty};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
-
-use libp2p::PeerId;
-use libp2p::kad::store::{Error, RecordStore, Result};
-use libp2p::kad::{ProviderRecord, Record, RecordKey};
-use parking_lot::Mutex;
 
 use super::members::Place;
 use crate::edge::directory::DigestKey;
 
 /// As many keys as a table of 2^17 slots takes without growing.
 const GENERATION_KEYS: usize = 114_688;
-const HOLDERS_PER_KEY: usize = 3;
-const NOBODY: Place = Place(0);
+pub const HOLDERS_PER_KEY: usize = 3;
+pub const NOBODY: Place = Place(0);
 
 type Generation = HashMap<DigestKey, [Place; HOLDERS_PER_KEY], foldhash::fast::RandomState>;
 
@@ -62,59 +54,6 @@ impl Records {
     pub fn len(&self) -> usize {
         self.young.len() + self.old.len()
     }
-}
-
-/// One `PUT_VALUE` announces many objects: its key is the holder, and its value their keys.
-pub fn announcement(holder: Place, keys: Vec<DigestKey>) -> Record {
-    Record::new(holder.0.to_be_bytes().to_vec(), keys.into_flattened())
-}
-
-/// Reads the answer to a `GET_VALUE`.
-pub fn holders_in(record: &Record) -> impl Iterator<Item = Place> {
-    let holders = record.value.as_chunks().0.iter().take(HOLDERS_PER_KEY);
-    holders.map(|bytes| Place(u64::from_be_bytes(*bytes)))
-}
-
-/// [`Records`], as libp2p reads and writes them. Provider records are not used, since each costs a
-/// message of its own.
-pub struct Store(pub Arc<Mutex<Records>>);
-
-impl RecordStore for Store {
-    type RecordsIter<'a> = Empty<Cow<'a, Record>>;
-    type ProvidedIter<'a> = Empty<Cow<'a, ProviderRecord>>;
-
-    fn get(&self, key: &RecordKey) -> Option<Cow<'_, Record>> {
-        let holders = self.0.lock().holders(key.as_ref().try_into().ok()?);
-        let value: Vec<_> = holders.flat_map(|holder| holder.0.to_be_bytes()).collect();
-        (!value.is_empty()).then(|| Cow::Owned(Record::new(key.clone(), value)))
-    }
-
-    fn put(&mut self, record: Record) -> Result<()> {
-        let holder = record.key.as_ref().try_into().map_err(|_| Error::ValueTooLarge)?;
-        let (holder, mut records) = (Place(u64::from_be_bytes(holder)), self.0.lock());
-        record.value.as_chunks().0.iter().for_each(|key| records.add(*key, holder));
-        Ok(())
-    }
-
-    fn remove(&mut self, _: &RecordKey) {}
-
-    fn records(&self) -> Self::RecordsIter<'_> {
-        empty()
-    }
-
-    fn add_provider(&mut self, _: ProviderRecord) -> Result<()> {
-        Err(Error::MaxProvidedKeys)
-    }
-
-    fn providers(&self, _: &RecordKey) -> Vec<ProviderRecord> {
-        Vec::new()
-    }
-
-    fn provided(&self) -> Self::ProvidedIter<'_> {
-        empty()
-    }
-
-    fn remove_provider(&mut self, _: &RecordKey, _: &PeerId) {}
 }
 
 #[cfg(test)]

@@ -9,20 +9,33 @@ use tokio::sync::{Notify, SetOnce, watch};
 use super::budget::Budget;
 use super::members::{Members, Place};
 use super::metrics::Metrics;
-use super::outbox::Outbox;
+use super::outbox::{Entry, Outbox};
 use super::records::Records;
 use crate::config::Config;
+use crate::edge::distances::Distances;
 
 /// What requests use without waking the driver.
 pub struct Shared {
     pub own: Place,
     pub config: watch::Receiver<Arc<Config>>,
+    pub distances: Distances,
     pub members: ArcSwap<Members>,
-    pub records: Arc<Mutex<Records>>,
+    pub records: Mutex<Records>,
     pub outbox: Mutex<Outbox>,
     pub announced: Notify,
     pub lookup_budget: Mutex<Budget>,
     /// Set once every member has been dialled, with or without success.
     pub joined: SetOnce<()>,
     pub metrics: Metrics,
+}
+
+impl Shared {
+    pub fn announce(&self, entry: Entry, size: u64, abroad: bool) {
+        let queued = self.outbox.lock().push(entry, size, abroad);
+        if queued.keep_here {
+            self.records.lock().add(entry.key, entry.holder);
+        }
+        self.metrics.dropped.inc_by(queued.dropped);
+        self.announced.notify_one();
+    }
 }

@@ -1,7 +1,6 @@
 //! Whole networks in one process, over loopback.
 
 use std::fmt::Write;
-use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -48,8 +47,17 @@ impl Fleet {
     fn start_next(&mut self, identity: &Identity) {
         let (name, config) = (format!("e{}", self.nodes.len()), self.config.subscribe());
         let listeners = self.unused.next().into_iter().collect();
-        self.nodes
-            .push(Kademlia::start(&name, config, identity, listeners, &Registry::new()).unwrap());
+        self.nodes.push(
+            Kademlia::start(
+                &name,
+                config,
+                identity,
+                listeners,
+                Distances::default(),
+                &Registry::new(),
+            )
+            .unwrap(),
+        );
     }
 
     async fn until(&self, condition: impl Fn(&Kademlia) -> bool) {
@@ -67,7 +75,7 @@ impl Fleet {
         let mut copies = 0;
         for holder in 0..holders {
             for n in (holder..keys).step_by(holders) {
-                self.nodes[holder].announce(key(n), 1);
+                self.nodes[holder].announce(stored(n));
                 copies += REPLICAS;
             }
             self.until(|_| kept() == copies).await;
@@ -92,6 +100,10 @@ fn identity() -> Identity {
 
 fn key(n: usize) -> DigestKey {
     (n as u128).to_le_bytes()
+}
+
+fn stored(n: usize) -> Stored {
+    Stored { key: key(n), size: 1, relayed: false }
 }
 
 const PATIENT: &str = "lookup_timeout = '5s'";
@@ -120,7 +132,7 @@ async fn a_storm_of_unique_keys_stays_within_the_budget() {
     let (node, started) = (&fleet.nodes[0], Instant::now());
     for n in 0..20_000 {
         assert_eq!(node.holders(key(n)).await, []);
-        node.announce(key(n), 1);
+        node.announce(stored(n));
     }
     let allowed = 6 * (5 + started.elapsed().as_secs() + 1);
     let Metrics { over_budget, messages, .. } = &node.shared.metrics;
@@ -142,7 +154,7 @@ async fn an_edge_with_another_secret_neither_announces_nor_finds() {
     [&ours, &ours, &ours, &theirs].into_iter().for_each(|identity| fleet.start_next(identity));
     let stranger = fleet.nodes.pop().unwrap();
     fleet.until(|node| node.shared.metrics.peers.get() == 2).await;
-    stranger.announce(key(1), 1);
+    stranger.announce(stored(1));
     fleet.announce(1, 1).await;
     assert_eq!(stranger.holders(key(0)).await, []);
     assert_eq!(fleet.nodes[0].holders(key(1)).await, []);

@@ -62,6 +62,10 @@ impl Health {
         let _ = self.reachable.subscribe().wait_for(|reachable| !reachable).await;
     }
 
+    pub(super) async fn connects(&self) -> bool {
+        self.probe.connects().await
+    }
+
     pub(super) fn sent(&self, at: Instant) {
         self.record.lock().sent(at);
     }

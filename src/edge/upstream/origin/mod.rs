@@ -7,11 +7,12 @@ mod record;
 
 use std::ops::Range;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
 use http::header::{CONTENT_RANGE, DATE, VIA};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri};
 use parking_lot::Mutex;
@@ -28,6 +29,7 @@ use super::feed::Feed;
 use super::interface::{Fetch, Upstream};
 use super::interim::InterimSink;
 use super::metrics::{Counts, Kind, Metrics};
+use super::pace::Pace;
 use super::reply::Reply;
 use super::wire;
 use crate::caching::conditional::add_validators;
@@ -42,6 +44,9 @@ const COMPLAIN_EVERY: Duration = Duration::from_secs(10);
 
 pub struct Origin {
     pub health: Arc<Health>,
+    pub(super) pace: Arc<Mutex<Pace>>,
+    /// The time to connect, for as long as no request has been timed.
+    first_connection: OnceLock<Shared<BoxFuture<'static, ()>>>,
     service: Service,
     via: HeaderValue,
     pool: Pool,
@@ -70,6 +75,8 @@ impl Origin {
         };
         Self {
             health: Health::new(probe),
+            pace: Arc::default(),
+            first_connection: OnceLock::new(),
             service: service.clone(),
             via,
             pool: Pool::new(&connector, service.cache.origin_timeout),
@@ -83,6 +90,28 @@ impl Origin {
     pub fn suits(&self, service: &Service, via: &HeaderValue) -> bool {
         let Service { name, origin, cache, .. } = &self.service;
         (name, origin, cache, &self.via) == (&service.name, &service.origin, &service.cache, via)
+    }
+
+    /// Whether its first byte is expected within `time`. If it has never been asked, a connection finds
+    /// that out, in `time` at most.
+    pub(super) async fn answers_within(&self, time: Duration) -> bool {
+        if self.health.is_down() {
+            return false;
+        }
+        if self.pace.lock().first_byte().is_none() {
+            let connect = || {
+                let (health, pace) = (self.health.clone(), self.pace.clone());
+                let timing = tokio::spawn(async move {
+                    let started = Instant::now();
+                    if health.connects().await {
+                        pace.lock().answered_in(started.elapsed());
+                    }
+                });
+                timing.map(drop).boxed().shared()
+            };
+            let _ = timeout(time, self.first_connection.get_or_init(connect).clone()).await;
+        }
+        self.pace.lock().first_byte().is_some_and(|expected| expected < time)
     }
 
     /// Returns once the head is in, with the fields that are passed on.
@@ -112,7 +141,8 @@ impl Origin {
         headers.entry(DATE).or_insert_with(|| now().to_field());
         headers.append(VIA, self.via.clone());
         let silence = self.service.cache.origin_timeout;
-        Ok(response.map(|body| Feed::new(body, self.counts.clone(), None, silence)))
+        Ok(response
+            .map(|body| Feed::new(body, self.counts.clone(), None, silence, self.pace.clone())))
     }
 
     /// Some origins refuse a range that ends past the object, as a whole slice may.
@@ -144,6 +174,7 @@ impl Origin {
         };
         let (head, feed) = self.send(outbound).await?.into_parts();
         let (mut status, mut headers, arrived) = (head.status, head.headers, now());
+        self.pace.lock().answered_in(arrived.since(sent));
         // Some send a part under a 200, and others the whole under the range that was asked for.
         if status == StatusCode::OK
             && let Some(part) = ContentRange::of_response(&headers)

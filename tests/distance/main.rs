@@ -1,0 +1,12 @@
+//! Tests that drive the real binary across delay, loss and cuts. docs/testing.md has the method.
+
+mod cuts;
+mod lab;
+mod latency;
+mod misses;
+mod network;
+mod steering;
+#[path = "../waypost/support/mod.rs"]
+#[allow(dead_code, unused_imports, reason = "the tests on loopback use the rest")]
+mod support;
+mod wait;

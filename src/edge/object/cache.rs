@@ -19,6 +19,10 @@ use crate::placement::KeyId;
 
 const _: () = assert!(SLICE == SLICE_BYTES as u64);
 
+/// The rest of a longer body enters memory only when it is read again. Most such bodies are not, and
+/// giving each byte a fresh page costs as much as encrypting it.
+const WARM_BYTES: u64 = 16 * SLICE;
+
 #[derive(Clone)]
 pub struct Cache(Store<Entry>);
 
@@ -124,8 +128,12 @@ impl Cache {
     }
 
     pub async fn put_slice(&self, id: KeyId, shelf: Shelf, offset: u64, bytes: Bytes) {
-        if let Some(key) = slice_key(id, shelf, offset) {
-            self.0.put(key, Arc::new(Entry::Slice(bytes))).await;
+        let Some(key) = slice_key(id, shelf, offset) else { return };
+        let entry = Arc::new(Entry::Slice(bytes));
+        if offset < WARM_BYTES {
+            self.0.put(key, entry).await
+        } else {
+            self.0.put_cold(key, entry).await
         }
     }
 

@@ -41,6 +41,8 @@ struct Tiers<V: Value> {
     memory: Arc<Memory<V>>,
     disk: Option<Disk<V>>,
     doorkeeper: Option<Mutex<Doorkeeper>>,
+    /// The disk takes every value, and keeps more than memory would.
+    prefers_disk: bool,
     /// Held while an object's entries change, so that the two tiers never disagree on a value.
     locks: [Mutex<()>; 256],
 }
@@ -59,8 +61,9 @@ impl<V: Value> Store<V> {
             .with_context(|| format!("cannot keep the cache in {}", folder.display()))?;
         let doorkeeper = (config.admission == Admission::SecondRequest)
             .then(|| Mutex::new(Doorkeeper::new(DOORKEEPER_KEYS)));
+        let prefers_disk = doorkeeper.is_none() && config.disk / 2 >= config.memory;
         let locks = std::array::from_fn(|_| Mutex::new(()));
-        Ok(Self(Arc::new(Tiers { memory, disk, doorkeeper, locks })))
+        Ok(Self(Arc::new(Tiers { memory, disk, doorkeeper, prefers_disk, locks })))
     }
 
     /// The value, if memory has it.
@@ -104,6 +107,19 @@ impl<V: Value> Store<V> {
     pub async fn put(&self, key: Key, value: Arc<V>) {
         let room = self.reserve(&value).await;
         self.insert(key, value, room);
+    }
+
+    /// As [`Self::put`], but memory takes the value only when it is first read,
+    /// if the disk takes it now.
+    pub async fn put_cold(&self, key: Key, value: Arc<V>) {
+        match (self.reserve(&value).await, self.0.disk.as_ref().filter(|_| self.0.prefers_disk)) {
+            (Room(Some(ticket)), Some(disk)) => {
+                let _lock = self.lock(&key);
+                self.0.memory.remove(&key);
+                disk.write(key, value, ticket);
+            }
+            (room, _) => self.insert(key, value, room),
+        }
     }
 
     /// Waits while a working disk is behind, which holds fills to the disk's pace.

@@ -31,9 +31,15 @@ impl Credentials {
                 .iter()
                 .any(|ending| name.ends_with(ending))
         };
+        // Players send these with every request, only to tie log lines together.
+        let is_playback = |name| matches!(name, "x-playback-session-id" | "cmcd-session");
         if request.contains_key(AUTHORIZATION) {
             Self::Authorization
-        } else if request.keys().any(|name| is_session(name.as_str())) {
+        } else if request
+            .keys()
+            .map(|name| name.as_str())
+            .any(|it| is_session(it) && !is_playback(it))
+        {
             Self::Session
         } else {
             Self::None
@@ -81,6 +87,9 @@ mod tests {
         for line in ["cookie: a=b", "x-api-key: k", "private-token: t", "x-auth-token: t"] {
             assert_eq!(Credentials::of(&fields(&[line])), Credentials::Session, "{line}");
         }
-        assert_eq!(Credentials::of(&fields(&["accept: */*"])), Credentials::None);
+        assert_eq!(
+            Credentials::of(&fields(&["accept: */*", "x-playback-session-id: 1"])),
+            Credentials::None
+        );
     }
 }

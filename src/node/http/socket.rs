@@ -18,6 +18,8 @@ use super::watchdog::Marks;
 const PROGRESS_BYTES: usize = 64;
 /// How often a client that has shut its side is looked at.
 const LOOK_EVERY: Duration = Duration::from_millis(250);
+/// How long a response may stand still once its client seems to have left.
+const LEFT_AFTER: Duration = Duration::from_secs(1);
 /// How long an upload is read and dropped after its response, so that no reset overtakes that.
 const LINGER: Duration = Duration::from_secs(5);
 
@@ -36,6 +38,7 @@ pub struct Socket<T> {
 /// What a look at the input has shown while a request was waiting.
 #[derive(Clone, Copy, PartialEq)]
 enum Input {
+    Unseen,
     Open,
     /// The first byte of the next request.
     Ahead(u8),
@@ -53,7 +56,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Socket<T> {
     }
 
     pub fn http2(io: T, marks: Arc<Marks>) -> Self {
-        let (backlog, input) = (Bytes::new(), Input::Open);
+        let (backlog, input) = (Bytes::new(), Input::Unseen);
         Self { io, marks, is_http1: false, backlog, input, sent_ahead: false, timer: None }
     }
 
@@ -95,10 +98,11 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Socket<T> {
     /// Fails if the client has gone while its request waits. One that has only shut its sending side
     /// looks the same until it is sent something, so it gets its response's first byte early.
     fn check_client(&mut self, cx: &mut Context) -> io::Result<()> {
-        if self.input == Input::Open && !self.marks.uploads.load(Relaxed) {
+        if matches!(self.input, Input::Unseen | Input::Open) && !self.marks.uploads.load(Relaxed) {
             let mut byte = [0];
             let mut buf = ReadBuf::new(&mut byte);
             if Pin::new(&mut self.io).poll_read(cx, &mut buf)?.is_pending() {
+                self.input = Input::Open;
                 return Ok(());
             }
             self.input = match buf.filled() {
@@ -108,12 +112,12 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Socket<T> {
                     self.sent_ahead = written == Poll::Ready(1);
                     Input::HalfClosed
                 }
+                _ if self.input == Input::Unseen => Input::HalfClosed,
                 _ => Input::Left,
             };
         }
-        while matches!(self.input, Input::HalfClosed | Input::Left)
-            && self.has_waited(LOOK_EVERY, cx)
-        {
+        let pause = if self.input == Input::Left { LEFT_AFTER } else { LOOK_EVERY };
+        while matches!(self.input, Input::HalfClosed | Input::Left) && self.has_waited(pause, cx) {
             if self.input == Input::Left || self.marks.tcp().is_none_or(|tcp| tcp.is_closed) {
                 return Err(ErrorKind::ConnectionAborted.into());
             }
@@ -136,12 +140,15 @@ impl<T: AsyncRead + AsyncWrite + Unpin> AsyncRead for Socket<T> {
         match self.input {
             Input::Ahead(byte) if buf.remaining() > 0 => {
                 buf.put_slice(&[byte]);
-                self.input = Input::Open;
+                self.input = Input::Unseen;
             }
             _ => ready!(Pin::new(&mut self.io).poll_read(cx, buf))?,
         }
         if self.marks.open.load(Relaxed) == 0 {
             self.marks.head_begun.store(true, Relaxed);
+            if self.input == Input::Open {
+                self.input = Input::Unseen;
+            }
         }
         Poll::Ready(Ok(()))
     }

@@ -20,7 +20,7 @@ pub mod vary;
 pub fn fields(lines: &[&str]) -> http::HeaderMap {
     let field = |line: &&str| {
         let (name, value) = line.split_once(':').unwrap();
-        (name.parse::<http::HeaderName>().unwrap(), value.trim().parse().unwrap())
+        (name.parse::<http::HeaderName>().unwrap(), value.trim().as_bytes().try_into().unwrap())
     };
     lines.iter().map(field).collect()
 }

@@ -51,8 +51,8 @@ pub fn millis(span: Duration) -> u64 {
 const DATE_FORMATS: [&[u8]; 4] = [
     b", dd bbb yyyy hh:mm:ss zzz",
     b", dd-bbb-yy hh:mm:ss zzz",
-    b" bbb dd hh:mm:ss yyyy",
     b" bbb  d hh:mm:ss yyyy",
+    b" bbb dd hh:mm:ss yyyy",
 ];
 const MONTHS: [&[u8]; 12] = [
     b"jan", b"feb", b"mar", b"apr", b"may", b"jun", b"jul", b"aug", b"sep", b"oct", b"nov", b"dec",

@@ -88,7 +88,7 @@ async fn a_router_that_cannot_reach_a_region_goes_by_what_another_router_sees() 
 
 #[tokio::test]
 #[ignore = "needs root and iproute2"]
-async fn a_miss_whose_holders_or_shield_are_cut_off_takes_under_a_second_more() {
+async fn a_miss_loses_under_a_second_to_holders_that_are_cut_off_and_one_ping_to_a_shield() {
     const PEERS: [&str; 3] = ["us1", "us2", "us3"];
     let round_trips = [("eu", "us", 80), ("us", "ap", 250), ("eu", "ap", 330)];
     let mut fleet = Fleet::new(Network::new(&["eu", "us", "ap"], &round_trips));
@@ -123,7 +123,10 @@ async fn a_miss_whose_holders_or_shield_are_cut_off_takes_under_a_second_more() 
     let counts = misses.map(|miss| fleet.network.round_trips_during("eu", "ap", miss));
     let counts = join_all(counts).await;
     // The origin takes two on a new connection, and three more are a second.
-    assert!(counts.iter().all(|&count| count < 5), "misses took {counts:?} round trips");
+    let (with_holders, with_shield) = counts.split_at(during.len());
+    assert!(with_holders.iter().all(|&count| count < 5), "misses took {counts:?} round trips");
+    // A shield may be waiting for the origin, so only a ping can show that it is gone.
+    assert!(with_shield.iter().all(|&count| count < 8), "misses took {counts:?} round trips");
 }
 
 /// The service `shop`, and a region of two edges of which eu2 has a site of its own.

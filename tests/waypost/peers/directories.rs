@@ -97,12 +97,16 @@ async fn a_holder_that_lost_its_copy_is_a_false_hit_and_asks_no_origin() {
         let site = Site::start().await;
         let peering = format!("{PATIENT}\n{peering}\ndigest_interval = '1h'");
         let mut cdn = fleet(&site, &["eu1", "us1"], &peering);
-        cdn.start(&["eu1"]).await;
-        fetch(&cdn, "eu1", "/a").await;
-        cdn.start_all().await;
-        let gauge =
-            if directory == "digest" { "waypost_digests" } else { "waypost_kademlia_peers" };
-        until_all_count_the_others(&cdn, &["eu1", "us1"], gauge).await;
+        if directory == "digest" {
+            cdn.start(&["eu1"]).await;
+            fetch(&cdn, "eu1", "/a").await;
+            cdn.start_all().await;
+            until_all_count_the_others(&cdn, &["eu1", "us1"], "waypost_digests").await;
+        } else {
+            start(&mut cdn, &["eu1", "us1"]).await;
+            fetch(&cdn, "eu1", "/a").await;
+            until_announced(&cdn, "eu1", 1).await;
+        }
 
         cdn.fetch("eu1", "s", "/a").method("PUT").send().await;
         assert_eq!(source(&fetch(&cdn, "us1", "/a").await), "origin");

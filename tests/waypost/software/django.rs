@@ -76,6 +76,7 @@ async fn is_logged_out_at_every_edge(browser: &mut Browser, fleet: &Fleet) {
 async fn an_editor_works_in_the_admin_and_a_stranger_sees_none_of_it() {
     let mut fleet = Fleet::describe("www");
     let (django, trust, site) = (django(&fleet).await, certify(&mut fleet), https(&fleet.name()));
+    fleet.cdn.replace("[peering]", "[peering]\nstore_after = 1");
     fleet.start(&django.url(), &format!("public_url = \"{site}\"\n{OVERRIDES}")).await;
     let browser = async |name: &str| {
         Browser::start(&fleet.hosts, &[trust.clone(), format!("--user-agent={name}")]).await
@@ -109,7 +110,7 @@ async fn an_editor_works_in_the_admin_and_a_stranger_sees_none_of_it() {
     is_logged_out(&mut editor, &site).await;
     assert!(editor.faults.is_empty(), "{:#?}", editor.faults);
 
-    // The stranger came to the site's own name last, when its edge had seen each file twice.
+    // The stranger came to the site's own name last, when the editor had brought each file to its edge.
     let is_static = |line: &Logged| line.target.starts_with("/static/");
     let came_last =
         |line: &Logged| line.is_from("stranger") && line.host.starts_with(&fleet.name());

@@ -1,6 +1,7 @@
 //! Whom a fill asks, in turn: its parent in the tree, holders, the shield, the origin. A peer that is
 //! expected to be slower than what comes after it, by more than `peering.max_delay`, is left out.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -141,7 +142,11 @@ impl Route<'_> {
                 continue;
             }
             let peer = Peer { link, counts: self.upstreams.metrics.of(self.stage), within };
-            let reply = peer.fetch(fetch).await;
+            let reply = tokio::select! {
+                biased;
+                reply = peer.fetch(fetch) => reply,
+                never = self.doubt_shield(fetch, &peer.link), if self.stage == Kind::Shield => match never {},
+            };
             self.answering = Some(peer.link.name.clone());
             match reply {
                 Ok(Some(reply)) if !is_holder || self.keeps_pace(&peer.link, &reply) => {
@@ -168,6 +173,27 @@ impl Route<'_> {
             }
         }
         Ok(None)
+    }
+
+    /// A cut takes a whole region. While one of its edges is silent, those that would be asked next
+    /// are pinged too, so that a miss does not sit out each in turn.
+    async fn doubt_shield(&self, fetch: &Fetch<'_>, silent: &Link) -> Infallible {
+        let Self { backend, upstreams, .. } = *self;
+        tokio::time::sleep(silent.timeout / 5).await;
+        let mut asked = vec![silent.name.clone()];
+        while asked.len() < TRIES {
+            let is_next = |id: EdgeId| {
+                let name = &backend.config[id].name;
+                !asked.contains(name) && !upstreams.links.is_suspect(name)
+            };
+            let Some(next) = backend.tree.shield(fetch.id, fetch.service.shield, is_next) else {
+                break;
+            };
+            let link = upstreams.links.to_edge(&backend.config, next);
+            link.doubt();
+            asked.push(link.name);
+        }
+        std::future::pending().await
     }
 
     /// If the peer is dead, the next of its kind takes over.

@@ -48,8 +48,37 @@ pub fn normalize(bytes: Vec<u8>) -> Result<Vec<u8>, Error> {
 
 /// A path and query with escapes for what a request line cannot hold, as a browser sends it.
 pub fn percent_escaped(text: &str) -> String {
+    escaped(text.as_bytes(), needs_escape)
+}
+
+/// Undoes escapes. A `%` that begins none stays.
+pub fn percent_decoded(mut text: &[u8]) -> Vec<u8> {
+    let digit = |byte: &u8| char::from(*byte).to_digit(16);
+    let mut decoded = Vec::with_capacity(text.len());
+    while let [first, rest @ ..] = text {
+        let (byte, rest) = match rest {
+            [high, low, after @ ..]
+                if *first == b'%'
+                    && let Some((high, low)) = digit(high).zip(digit(low)) =>
+            {
+                ((high * 16 + low) as u8, after)
+            }
+            _ => (*first, rest),
+        };
+        decoded.push(byte);
+        text = rest;
+    }
+    decoded
+}
+
+/// A path with an escape for every byte but `/` and those that mean nothing to any server.
+pub fn percent_encoded_path(path: &[u8]) -> String {
+    escaped(path, |byte| !byte.is_ascii_alphanumeric() && !b"/-._~".contains(&byte))
+}
+
+fn escaped(text: &[u8], needs_escape: impl Fn(u8) -> bool) -> String {
     let mut escaped = String::with_capacity(text.len());
-    for byte in text.bytes() {
+    for &byte in text {
         match needs_escape(byte) {
             true => escaped += &format!("%{byte:02X}"),
             false => escaped.push(byte.into()),

@@ -39,6 +39,17 @@ pub enum Paths {
 
 /// Shares the connections among the endpoints.
 pub fn wrk(lab: &Lab, to: &[Endpoint], paths: Paths, seconds: u32) -> Result<Run> {
+    wrk_with(lab, to, paths, seconds, &[])
+}
+
+/// Each request also has these `fields`.
+pub fn wrk_with(
+    lab: &Lab,
+    to: &[Endpoint],
+    paths: Paths,
+    seconds: u32,
+    fields: &[&str],
+) -> Result<Run> {
     let (size, objects) = match paths {
         Paths::Cycle(size, objects) => (size, objects),
         Paths::Unique(size) => (size, 0),
@@ -48,6 +59,7 @@ pub fn wrk(lab: &Lab, to: &[Endpoint], paths: Paths, seconds: u32) -> Result<Run
     let Endpoint { address, host, tls } = &to[0];
     let mut wrk = Command::new("wrk");
     wrk.args(["--timeout", "10s", "-s", &script, "-H", &format!("Host: {host}")]);
+    wrk.args(fields.iter().flat_map(|field| ["-H", field]));
     wrk.args([format!("-t{}", to.len()), format!("-c{connections}"), format!("-d{seconds}")]);
     wrk.arg(format!("{}://{address}/", if tls.is_some() { "https" } else { "http" }));
     wrk.args([size.folder(), &objects.to_string(), &fastrand::u32(..).to_string()]);

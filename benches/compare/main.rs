@@ -2,8 +2,10 @@
 
 mod client;
 mod dns;
+mod features;
 mod lab;
 mod load;
+mod multiplexed;
 #[path = "../../tests/waypost/support/network.rs"]
 mod network;
 mod process;
@@ -58,6 +60,9 @@ enum Row {
     Misses,
     Disk,
     Tls,
+    Rules,
+    Compressed,
+    Http3,
     Objects,
     IdleConnections,
     IdleRouter,
@@ -76,6 +81,9 @@ impl Row {
             Self::Misses => rows::misses(lab),
             Self::Disk => rows::hits(lab, Hits::Disk),
             Self::Tls => rows::hits(lab, Hits::Tls),
+            Self::Rules => features::rules(lab),
+            Self::Compressed => features::compressed(lab),
+            Self::Http3 => features::http3(lab),
             Self::Objects => scenarios::objects(lab),
             Self::IdleConnections => scenarios::idle_connections(lab),
             Self::IdleRouter => scenarios::idle_router(lab),

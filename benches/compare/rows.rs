@@ -11,7 +11,7 @@ use crate::race::{Entrant, race};
 use crate::servers::origin::{Origin, Size};
 use crate::servers::{Certificate, Proxy, Web, nameservers, proxies, waypost};
 
-const ROOMY: &str = r#"{ memory = "256MiB", disk = "2GiB" }"#;
+pub const ROOMY: &str = r#"{ memory = "256MiB", disk = "2GiB" }"#;
 /// Far less memory than the objects of the disk row take.
 const CRAMPED: &str = r#"{ memory = "4MiB", disk = "2GiB" }"#;
 

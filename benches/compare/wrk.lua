@@ -17,7 +17,11 @@ local front, back, objects, count
 function init(args)
   objects, count = tonumber(args[2]), 0
   front = "GET " .. args[1] .. (objects == 0 and args[3] .. "-" .. id .. "-" or "")
-  back = " HTTP/1.1\r\nHost: " .. wrk.headers["Host"] .. "\r\n\r\n"
+  back = " HTTP/1.1\r\n"
+  for name, value in pairs(wrk.headers) do
+    back = back .. name .. ": " .. value .. "\r\n"
+  end
+  back = back .. "\r\n"
   if objects > 0 then
     count = tonumber(args[3]) % objects
   end

@@ -175,3 +175,26 @@ tests:
         eval_time: 20m
         exp_samples:
           - { labels: '{alertname="WaypostOriginFailing", severity="warning", service="bad"}', value: 1 }
+
+  - name: one service has lost a server, is slow and fails its clients, and another is well
+    interval: 1m
+    input_series:
+      - *router
+      - { series: 'waypost_origin_server_up{service="bad", origin="http://a"}', values: 0x20 }
+      - { series: 'waypost_origin_server_up{service="bad", origin="http://b"}', values: 1x20 }
+      - { series: 'waypost_origin_response_seconds_bucket{service="bad", le="2.5"}', values: 0+10x20 }
+      - { series: 'waypost_origin_response_seconds_bucket{service="bad", le="10"}', values: 0+100x20 }
+      - { series: 'waypost_origin_response_seconds_bucket{service="bad", le="+Inf"}', values: 0+100x20 }
+      - { series: 'waypost_origin_response_seconds_bucket{service="good", le="2.5"}', values: 0+90x20 }
+      - { series: 'waypost_origin_response_seconds_bucket{service="good", le="+Inf"}', values: 0+100x20 }
+      - { series: 'waypost_cache_responses_total{service="bad", code="200"}', values: 0+80x20 }
+      - { series: 'waypost_cache_responses_total{service="bad", code="503"}', values: 0+20x20 }
+      - { series: 'waypost_cache_responses_total{service="good", code="404"}', values: 0+99x20 }
+      - { series: 'waypost_cache_responses_total{service="good", code="500"}', values: 0+1x20 }
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 20m
+        exp_samples:
+          - { labels: '{alertname="WaypostOriginServerOut", severity="warning", service="bad"}', value: 1 }
+          - { labels: '{alertname="WaypostOriginSlow", severity="warning", service="bad"}', value: 1 }
+          - { labels: '{alertname="WaypostServiceFailing", severity="critical", service="bad"}', value: 1 }

@@ -155,6 +155,30 @@ groups:
         annotations:
           summary: The origin of {{ $labels.service }} fails over 5% of its requests.
 
+      - alert: WaypostOriginServerOut
+        expr: min by (service, origin) (waypost_origin_server_up) == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.origin }}, a server of {{ $labels.service }}, fails and is left out."
+
+      - alert: WaypostOriginSlow
+        expr: |
+          histogram_quantile(0.5, sum by (service, le) (rate(waypost_origin_response_seconds_bucket[5m]))) > 2.5
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The origin of {{ $labels.service }} takes over 2.5 s for half of its responses.
+
+      - alert: WaypostServiceFailing
+        expr: |
+          sum by (service) (rate(waypost_cache_responses_total{service!="", code=~"5.."}[5m]))
+          > 0.05 + 0.1 * sum by (service) (rate(waypost_cache_responses_total[5m]))
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: Over a tenth of the clients of {{ $labels.service }} get a server error.
+
       - alert: WaypostDiskFailing
         expr: avg_over_time(waypost_store_disk_healthy[10m]) < 0.5
         labels: { severity: warning }

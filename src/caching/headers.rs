@@ -45,21 +45,22 @@ pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
         .filter_map(|name| HeaderName::from_bytes(name).ok())
         .filter(|name| name != CDN_LOOP)
         .collect();
-    remove_where(headers, |name| {
-        named.contains(name)
-            || matches!(
-                name.as_str(),
-                "connection"
-                    | "keep-alive"
-                    | "proxy-authenticate"
-                    | "proxy-authentication-info"
-                    | "proxy-authorization"
-                    | "proxy-connection"
-                    | "te"
-                    | "transfer-encoding"
-                    | "upgrade"
-            )
-    });
+    remove_where(headers, |name| named.contains(name) || is_hop_by_hop(name));
+}
+
+pub fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "keep-alive"
+            | "proxy-authenticate"
+            | "proxy-authentication-info"
+            | "proxy-authorization"
+            | "proxy-connection"
+            | "te"
+            | "transfer-encoding"
+            | "upgrade"
+    )
 }
 
 /// Drops the request fields that frameworks take in place of the host, scheme, path, method or

@@ -8,6 +8,8 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 /// Where one client sees the origin's paths.
 pub struct Mapping<'a> {
     pub origin: &'a Authority,
+    /// Its other names: those of its backups, and the one by which it is asked.
+    pub aliases: &'a [&'a Authority],
     pub origin_is_https: bool,
     /// Empty, or starts with `/` and does not end with one. So does `prefix`.
     pub base_path: &'a str,
@@ -115,7 +117,7 @@ impl Mapping<'_> {
         let domain = value.trim_start_matches('.');
         // Without `Domain`, the cookie is for the name that the client asked under.
         if is("domain")
-            && is_within(self.origin.host(), domain)
+            && self.names().any(|name| is_within(name.host(), domain))
             && !is_within(host_of(self.host), domain)
         {
             return None;
@@ -127,6 +129,10 @@ impl Mapping<'_> {
             Some(path) => format!("{name}={path}"),
             None => attribute.into(),
         })
+    }
+
+    fn names(&self) -> impl Iterator<Item = &Authority> {
+        [self.origin].into_iter().chain(self.aliases.iter().copied())
     }
 
     fn url(&self, url: &str) -> String {
@@ -144,8 +150,6 @@ impl Mapping<'_> {
         let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
         let (authority, is_https) = (authority.parse::<Authority>().ok()?, scheme.len() == 6);
         let is_host_of = |it: &Authority| it.host().eq_ignore_ascii_case(authority.host());
-        let own_port =
-            self.origin.port_u16().unwrap_or(if self.origin_is_https { 443 } else { 80 });
         let is_public = |it: &Authority| {
             is_host_of(it)
                 && it.port_u16().unwrap_or(0)
@@ -156,10 +160,11 @@ impl Mapping<'_> {
         }
         // Behind a proxy, servers leave their port out, or give the one that clients are said to use.
         let is_own_port = |port| {
-            [own_port, 80, 443].contains(&port)
+            [80, 443].contains(&port)
+                || self.names().any(|name| name.port_u16() == Some(port))
                 || self.public.and_then(Authority::port_u16) == Some(port)
         };
-        if !is_host_of(self.origin) || !authority.port_u16().is_none_or(is_own_port) {
+        if !self.names().any(is_host_of) || !authority.port_u16().is_none_or(is_own_port) {
             return None;
         }
         let (scheme, host) = match self.is_https {
@@ -218,6 +223,7 @@ mod tests {
         let origin = &origin;
         Mapping {
             origin,
+            aliases: &[],
             origin_is_https: false,
             base_path,
             public,

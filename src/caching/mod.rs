@@ -1,5 +1,6 @@
 //! The rules of a shared HTTP cache (RFC 9111), with no sockets and no clock.
 
+pub mod compression;
 pub mod conditional;
 pub mod directives;
 pub mod eviction;

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::pattern::Pattern;
+
 /// A service's caching settings.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Policy {
@@ -18,18 +20,26 @@ pub struct Policy {
     pub honor_client_no_cache: bool,
 }
 
-/// A lifetime for the paths that match a pattern, in which `*` stands for any run of characters.
+/// A lifetime for the paths that match a pattern.
 #[derive(Clone, Debug, PartialEq)]
 pub struct TtlOverride {
-    pub pattern: String,
+    pub pattern: Pattern,
     pub ttl: Duration,
 }
 
 impl Policy {
+    /// The same, with one lifetime for every path.
+    pub fn with_ttl(&self, ttl: Duration) -> Self {
+        Self { ttl_overrides: vec![TtlOverride { pattern: "*".into(), ttl }], ..*self }
+    }
+
     /// The lifetime that the operator set for this path and query, if any.
     pub fn ttl_override(&self, key: &str) -> Option<Duration> {
         let path = key.split_once('?').map_or(key, |(path, _)| path);
-        self.ttl_overrides.iter().find(|rule| matches(&rule.pattern, path)).map(|rule| rule.ttl)
+        self.ttl_overrides
+            .iter()
+            .find(|rule| rule.pattern.matches(path.as_bytes()))
+            .map(|rule| rule.ttl)
     }
 }
 
@@ -46,30 +56,9 @@ impl Default for Policy {
     }
 }
 
-fn matches(pattern: &str, path: &str) -> bool {
-    let Some((first, rest)) = pattern.split_once('*') else { return pattern == path };
-    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
-    path.strip_prefix(first)
-        .and_then(|path| path.strip_suffix(last))
-        .and_then(|path| {
-            middle.split('*').try_fold(path, |path, part| Some(path.split_once(part)?.1))
-        })
-        .is_some()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_star_stands_for_any_run_of_characters() {
-        assert!(matches("/live/*.m3u8", "/live/a/b.m3u8"));
-        assert!(matches("/*/hd/*", "/film/hd/1.ts"));
-        assert!(matches("*", "/"));
-        assert!(!matches("/a", "/ab"));
-        assert!(!matches("/a*a", "/a"));
-        assert!(!matches("/*/hd/*", "/film/sd/1.ts"));
-    }
 
     #[test]
     fn the_first_override_wins_and_the_query_cannot_match() {

@@ -148,12 +148,12 @@ impl Codings {
         HeaderValue::from_static(FIELDS[usize::from(self.0 & 0b111)])
     }
 
-    fn named(name: &[u8]) -> Option<Self> {
+    pub(super) fn named(name: &[u8]) -> Option<Self> {
         let known = [("gzip", 1), ("br", 2), ("zstd", 4), ("x-gzip", 1), ("identity", 0)];
         known.iter().find(|it| name.eq_ignore_ascii_case(it.0.as_bytes())).map(|it| Self(it.1))
     }
 
-    fn includes(self, other: Self) -> bool {
+    pub(super) fn includes(self, other: Self) -> bool {
         self.0 & other.0 == other.0
     }
 }

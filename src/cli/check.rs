@@ -10,10 +10,11 @@ use serde::Serialize;
 use super::command::ConfigFile;
 use super::output::Format;
 use crate::config::{Config, Name, Node};
+use crate::edge;
 use crate::fleet::Secret;
 use crate::node::{certificates, listen};
 use crate::router::snapshot::Loaded;
-use crate::routing::Table;
+use crate::routing::{Table, rules};
 
 /// Check the config and the files it names, and print the records for the parent zone
 #[derive(clap::Args)]
@@ -41,7 +42,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let loaded = Loaded::read(config.clone())?;
     Table::new(&config)?;
     nodes(&config).try_for_each(|node| listen::refuse_clashes(&config, node))?;
+    edge::check_files(&config)?;
     let mut warnings = loaded.warnings();
+    warnings.extend(rules::warnings(&config));
     match Secret::load_for_node(&config) {
         Ok(_) => {}
         // The nodes may be given it through their environment.

@@ -4,14 +4,15 @@ use std::net::IpAddr;
 
 use super::output::{Format, percent, table};
 use super::routers::{CALL_TIMEOUT, Fleet};
-use crate::router::api::explain::{Explained, PATH, Request};
+use crate::router::api::explain::{Explained, MetRule, PATH, Request};
 use crate::router::status::Via;
 use crate::routing::locate::Locator;
+use crate::routing::rules::Countries;
 use crate::routing::target::Services;
 use crate::routing::url::Url;
 use crate::routing::{Ranked, Table};
 
-/// Say why a request goes where it goes
+/// Say why a request goes where it goes, and which rules it meets
 #[derive(clap::Args)]
 #[command(after_help = "\
 A running router answers, with health and load. If none does, the answer comes from the config alone.
@@ -28,6 +29,12 @@ pub struct Args {
     /// How the request is steered, as for a name of yours that is a CNAME of `go` [default: by its host]
     #[arg(long)]
     via: Option<Via>,
+    /// The request's method, for the rules [default: GET]
+    #[arg(long, short = 'X')]
+    method: Option<String>,
+    /// A field of the request, for the rules, like "Cookie: session=1"; may be repeated
+    #[arg(long = "header", short = 'H', value_name = "FIELD")]
+    headers: Vec<String>,
     /// Ask no router
     #[arg(long, conflicts_with = "router")]
     offline: bool,
@@ -39,7 +46,14 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let config = args.fleet.file.load()?;
-    let request = Request { url: args.url.to_string(), client: args.client, via: args.via };
+    let headers = (!args.headers.is_empty()).then(|| args.headers.join("\n"));
+    let request = Request {
+        url: args.url.to_string(),
+        client: args.client,
+        via: args.via,
+        method: args.method,
+        headers,
+    };
     let router = match args.offline {
         true => None,
         false => match args.fleet.contact(&config).await {
@@ -57,6 +71,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             &config,
             &Services::without_keys(&config),
             &Locator::load(&config)?,
+            &Countries::load(&config)?,
             &Table::new(&config)?,
         )?,
     };
@@ -64,7 +79,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 }
 
 fn describe(explained: &Explained) -> String {
-    let Explained { router, via, key, region, rule, location, ranking, .. } = explained;
+    let Explained { router, via, key, region, rule, location, rules, ranking, .. } = explained;
     let source = match router {
         Some(router) => format!("router {router}"),
         None => "the config alone, as if every edge were up and idle".into(),
@@ -76,6 +91,9 @@ fn describe(explained: &Explained) -> String {
         "From     {source}\nRegion   {region}: {rule}\nKey      {key}{hot}, steered by {via}\n"
     );
     text.extend(location.iter().map(|location| format!("Goes to  {location}\n")));
+    for MetRule { number, line, actions } in rules {
+        text += &format!("Meets    rule {number}, at line {line}: {}\n", actions.join(", "));
+    }
     if ranking.last_resort {
         text += "No edge is up. The probes are the likelier fault, so edges are offered all the same.\n";
     }

@@ -115,7 +115,7 @@ impl Args {
             );
         }
         text + &format!(
-            "\n[[service]]\nname = \"static\"\norigin = \"{origin}\"\n# hostnames = [\"static.example.com\"]\n"
+            "\n[[service]]\nname = \"static\"\norigin = \"{origin}\"\ncompress = [\"zstd\", \"br\", \"gzip\"]\n# hostnames = [\"static.example.com\"]\n"
         )
     }
 

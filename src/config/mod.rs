@@ -4,15 +4,18 @@
 
 pub mod access_log;
 pub mod cache;
+mod conditions;
 pub mod directory;
 pub mod dns;
 mod fault;
 mod ids;
 mod names;
 mod nodes;
+mod origin;
 pub mod peering;
 mod process;
 mod regions;
+mod rule;
 mod service;
 pub mod service_cache;
 mod table;
@@ -31,9 +34,11 @@ pub use fault::{At, Fault};
 pub use ids::{EdgeId, RegionId, RouterId, ServiceId};
 pub use names::{Domain, Name, SHARDS, shard_number};
 pub use nodes::{Edge, Node, Ports, Probe, Router};
+pub use origin::{Origin, OriginHost, S3};
 pub use process::{Limits, Log, LogFormat};
 pub use regions::{Region, Routing};
-pub use service::{Origin, Service};
+pub use rule::{End, FieldEdit, Rule};
+pub use service::Service;
 pub use table::Table;
 pub use tls::{Acme, CertificateFiles, Subject, Tls};
 pub use values::{ByteSize, FromText, Value, parse_duration};
@@ -74,7 +79,7 @@ impl Config {
     /// `path` names the text in errors, and its folder is where relative paths start.
     pub fn parse(text: &str, path: &Path) -> Result<Self, Error> {
         let folder = path.parent().unwrap_or(Path::new(""));
-        Table::parse(text, folder, |top| Self::read(top, path)).map_err(|fault| {
+        Table::parse(text, folder, |top| Self::read(top, text, path)).map_err(|fault| {
             let mut snippet = Snippet::source(text).path(path.to_string_lossy());
             snippet = snippet.annotation(AnnotationKind::Primary.span(fault.span));
             let report = Level::ERROR.no_name().primary_title(&fault.problem).element(snippet);
@@ -83,7 +88,7 @@ impl Config {
         })
     }
 
-    fn read(top: &mut Table, path: &Path) -> Result<Self, Fault> {
+    fn read(top: &mut Table, text: &str, path: &Path) -> Result<Self, Fault> {
         let zone: Domain = top.required("zone")?;
         let ports = top.table("ports", |table| Ports::read(table, Ports::DEFAULT))?;
 
@@ -97,7 +102,11 @@ impl Config {
         let edges = top.tables("edge", |t| Edge::read(t, ports, &mut node_names, &region_names))?;
 
         let mut claims = service::Claims::new(&zone, &routers);
-        let services = top.tables("service", |t| Service::read(t, &mut claims, &region_names))?;
+        let routing = top.table("routing", |table| Routing::read(table, &region_names))?;
+        let mut services = top.tables("service", |t| {
+            Service::read(t, &mut claims, &region_names, routing.geoip.is_some())
+        })?;
+        rule::number_lines(services.iter_mut().flat_map(|service| &mut service.rules), text);
 
         let (peering, directory) = top.table("peering", |table| {
             Ok((peering::Peering::read(table)?, directory::Directory::read(table)?))
@@ -107,7 +116,7 @@ impl Config {
             zone_file: top.optional("zone_file")?,
             secret_file: top.optional("secret_file")?,
             state_dir: top.or("state_dir", top.folder().join("state"))?,
-            routing: top.table("routing", |table| Routing::read(table, &region_names))?,
+            routing,
             dns: top.table("dns", dns::Dns::read)?,
             tls: top.optional_table("tls", Tls::read)?,
             limits: top.table("limits", Limits::read)?,
@@ -130,6 +139,10 @@ impl Config {
     /// `static.cdn.example` for the service `static`.
     pub fn domain_of(&self, service: &Service) -> Domain {
         self.zone.child(&service.name)
+    }
+
+    pub fn has_http3(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.http3)
     }
 
     pub fn acme(&self) -> Option<&Acme> {

@@ -1,21 +1,27 @@
 //! `[[service]]`.
 
 use std::collections::HashSet;
-use std::fmt;
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use http::Uri;
-use http::uri::{Authority, Scheme};
-
 use super::names::Roster;
+use super::origin::{Origin, OriginHost, PublicUrl, S3};
+use super::rule::{self, Rule};
 use super::service_cache::ServiceCache;
 use super::{At, Domain, Fault, FromText, Name, RegionId, Router, Table};
+use crate::caching::compression::Coding;
+
+const MAX_BACKUPS: usize = 16;
 
 #[derive(Debug, Clone)]
 pub struct Service {
     pub name: Name,
     pub origin: Origin,
+    /// Also for the backups, and for the origins of rules that have none of their own.
+    pub origin_host: Option<OriginHost>,
+    pub backup_origins: Vec<Origin>,
+    pub s3: Option<S3>,
     /// What the origin is told that clients call it.
     pub public_url: Option<PublicUrl>,
     /// The customer's own names.
@@ -30,6 +36,20 @@ pub struct Service {
     /// The region through which all its origin fetches go.
     pub shield: Option<RegionId>,
     pub cache: ServiceCache,
+    pub https_only: bool,
+    /// In order of preference.
+    pub compress: Vec<Coding>,
+    pub error_pages: Vec<ErrorPage>,
+    pub rules: Vec<Rule>,
+    /// Some origin of it holds more than the service may show.
+    pub is_confined: bool,
+}
+
+/// A file that is sent in place of the body of some errors.
+#[derive(Debug, Clone)]
+pub struct ErrorPage {
+    pub statuses: RangeInclusive<u16>,
+    pub file: PathBuf,
 }
 
 impl Service {
@@ -37,6 +57,7 @@ impl Service {
         table: &mut Table,
         claims: &mut Claims,
         regions: &Roster,
+        has_geoip: bool,
     ) -> Result<Self, Fault> {
         let signing_keys = table.list("signing_keys")?;
         if signing_keys.len() > 2 {
@@ -44,9 +65,37 @@ impl Service {
             return Err(table.fault("signing_keys", "too many signing keys", fix));
         }
         let leases = Duration::from_secs(1)..=Duration::from_secs(30 * 86_400);
+        let name = claims.service(table.required("name")?)?;
+        let (origin, backup_origins): (Origin, Vec<Origin>) =
+            (table.required("origin")?, table.list("backup_origins")?);
+        if backup_origins.len() > MAX_BACKUPS {
+            return Err(table.fault(
+                "backup_origins",
+                "too many backups",
+                format!("list at most {MAX_BACKUPS}"),
+            ));
+        }
+        let rules = rule::read_all(table, has_geoip)?;
+        let is_confined = [&origin]
+            .into_iter()
+            .chain(&backup_origins)
+            .chain(rules.iter().flat_map(|it| &it.origin))
+            .any(|origin| !origin.base_path.is_empty());
         Ok(Self {
-            name: claims.service(table.required("name")?)?,
-            origin: table.required("origin")?,
+            is_confined,
+            name,
+            origin,
+            backup_origins,
+            rules,
+            origin_host: table.optional("origin_host")?,
+            s3: table.optional_table("s3", S3::read)?,
+            https_only: table.or("https_only", false)?,
+            compress: table.list("compress")?,
+            error_pages: table
+                .pairs("error_pages")?
+                .into_iter()
+                .map(ErrorPage::new)
+                .collect::<Result<_, _>>()?,
             public_url: table.optional("public_url")?,
             hostnames: claims.hostnames(table.list("hostnames")?)?,
             ignore_query: table.list("ignore_query")?,
@@ -58,60 +107,29 @@ impl Service {
     }
 }
 
-/// Where a service's objects come from.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Origin {
-    pub scheme: Scheme,
-    pub authority: Authority,
-    /// Goes before every request's path. Empty, or starts with `/` and does not end with one.
-    pub base_path: String,
-}
-
-impl FromText for Origin {
-    const KIND: &'static str = "the URL of an origin";
-    const FIX: &'static str = "write it like \"https://origin.example.com\" or \
-        \"http://192.0.2.7:8080/files\", with no user name or query";
-
-    fn from_text(text: &str) -> Option<Self> {
-        let uri: Uri = text.parse().ok()?;
-        let scheme = uri.scheme().filter(|s| [Scheme::HTTP, Scheme::HTTPS].contains(s))?;
-        let authority: Authority = uri.authority()?.as_str().to_ascii_lowercase().parse().ok()?;
-        let host_and_port =
-            authority.as_str() == authority.host() || authority.port_u16() > Some(0);
-        let plain = !text.contains(['?', '#']) && !authority.as_str().contains('@');
-        (plain && host_and_port && !authority.host().is_empty()).then(|| Self {
-            scheme: scheme.clone(),
-            authority,
-            base_path: uri.path().trim_end_matches('/').into(),
-        })
+impl ErrorPage {
+    fn new((key, file): (At<String>, PathBuf)) -> Result<Self, Fault> {
+        let statuses = match (key.value.to_ascii_lowercase().as_str(), key.value.parse()) {
+            ("4xx", _) => 400..=499,
+            ("5xx", _) => 500..=599,
+            (_, Ok(status @ 400..=599)) => status..=status,
+            _ => {
+                return Err(key.fault(
+                    "expected the status of an error",
+                    "write one from 400 to 599, or 4xx or 5xx",
+                ));
+            }
+        };
+        Ok(Self { statuses, file })
     }
 }
 
-/// The URL that an object's path is appended to.
-impl fmt::Display for Origin {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}://{}{}", self.scheme, self.authority, self.base_path)
-    }
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct PublicUrl {
-    pub scheme: Scheme,
-    /// Without the scheme's usual port.
-    pub authority: Authority,
-    pub port: u16,
-}
-
-impl FromText for PublicUrl {
-    const KIND: &'static str = "the URL of a site";
-    const FIX: &'static str = "write it like \"https://www.example.com\", with no path";
+impl FromText for Coding {
+    const KIND: &'static str = "a content coding";
+    const FIX: &'static str = "list any of \"zstd\", \"br\" and \"gzip\", the preferred one first";
 
     fn from_text(text: &str) -> Option<Self> {
-        let Origin { scheme, authority, base_path } = Origin::from_text(text)?;
-        let usual = if scheme == Scheme::HTTPS { 443 } else { 80 };
-        let port = authority.port_u16().unwrap_or(usual);
-        let authority = if port == usual { authority.host().parse().ok()? } else { authority };
-        base_path.is_empty().then_some(Self { scheme, authority, port })
+        Self::ALL.into_iter().find(|coding| coding.name().eq_ignore_ascii_case(text))
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{Fault, Table};
 use crate::caching::policy::{Policy, TtlOverride};
 
-const LONGEST_TTL: Duration = Duration::from_hours(3650 * 24);
+pub(super) const LONGEST_TTL: Duration = Duration::from_hours(3650 * 24);
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct ServiceCache {
@@ -55,5 +55,5 @@ fn ttl_override(table: &mut Table) -> Result<TtlOverride, Fault> {
     if ttl > LONGEST_TTL {
         return Err(table.fault("ttl", "`ttl` is out of range", "choose at most 3650d"));
     }
-    Ok(TtlOverride { pattern, ttl })
+    Ok(TtlOverride { pattern: pattern.as_str().into(), ttl })
 }

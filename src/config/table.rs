@@ -136,6 +136,30 @@ impl<'a> Table<'a> {
         entries.iter().map(|entry| self.enter(key, entry, &mut read)).collect()
     }
 
+    /// Whether the value of `key` is a table.
+    pub fn has_table(&self, key: &str) -> bool {
+        self.find(key).any(|value| value.get_ref().is_table())
+    }
+
+    /// A table whose keys are the user's own, in the order of the file.
+    pub fn pairs<T: Value>(&mut self, key: &'static str) -> Read<Vec<(At<String>, T)>> {
+        let Some(value) = self.take(key)? else { return Ok(Vec::new()) };
+        let mut entries: Vec<_> = entries_of(key, value)?.iter().collect();
+        entries.sort_by_key(|(name, _)| name.span().start);
+        let pairs = entries.into_iter().map(|(name, value)| {
+            Ok((
+                At { value: name.get_ref().to_string(), span: name.span() },
+                T::read(value, self.folder)?,
+            ))
+        });
+        pairs.collect()
+    }
+
+    /// Where it starts in the file.
+    pub fn offset(&self) -> usize {
+        self.span.start
+    }
+
     /// A fault at the value of `key`, or at this table's heading if the key is absent.
     pub fn fault(&self, key: &str, problem: impl Display, fix: impl Display) -> Fault {
         let span = self.find(key).next().map_or(self.span.clone(), Spanned::span);
@@ -162,11 +186,7 @@ impl<'a> Table<'a> {
         value: &'a Spanned<DeValue<'a>>,
         read: impl FnOnce(&mut Table) -> Read<T>,
     ) -> Read<T> {
-        let Some(entries) = value.get_ref().as_table() else {
-            let fix = format!("write {key} = {{ key = value }}, with its keys between the braces");
-            return Err(Fault::new(value.span(), format!("`{key}` is a table"), fix));
-        };
-        Table::run(Some(entries), value.span(), self.folder, read)
+        Table::run(Some(entries_of(key, value)?), value.span(), self.folder, read)
     }
 
     fn take(&mut self, key: &'static str) -> Read<Option<&'a Spanned<DeValue<'a>>>> {
@@ -193,6 +213,13 @@ impl<'a> Table<'a> {
         keys.map(|key| At { value: key.get_ref().as_ref(), span: key.span() })
             .filter(|key: &At<&str>| !self.asked.iter().any(|k| k.eq_ignore_ascii_case(key.value)))
     }
+}
+
+fn entries_of<'a>(key: &str, value: &'a Spanned<DeValue<'a>>) -> Read<&'a DeTable<'a>> {
+    value.get_ref().as_table().ok_or_else(|| {
+        let fix = format!("write {key} = {{ key = value }}, with its keys between the braces");
+        Fault::new(value.span(), format!("`{key}` is a table"), fix)
+    })
 }
 
 fn unknown_key(key: &At<&str>, known: &[&str]) -> Fault {

@@ -65,6 +65,33 @@ fn a_bad_value_is_refused_with_the_way_to_write_it() {
 }
 
 #[test]
+fn a_bad_rule_is_refused_with_its_line_and_the_fix() {
+    for (line, words) in [
+        ("path = '/a'", "did you mean `paths`"),
+        ("paths = ['^/a/.*$']", "no regular expression"),
+        ("paths = ['/a?b=1']", "`query` matches parameters"),
+        ("methods = 'GET, POST'", "its own quotes"),
+        ("countries = 'DE'", "set `geoip`"),
+        ("headers = ['X-*']", "only the value may have a *"),
+        ("unless = { deny = true }", "unknown key `deny`"),
+        ("redirect = '/new/*'", "none in `paths`"),
+        ("redirect = 'example.com'", "\"/new/*\""),
+        ("rewrite = 'https://example.com/'", "`origin` chooses the server"),
+        ("request_headers = { Host = 'a' }", "set `origin_host`"),
+        ("response_headers = { Content-Length = '' }", "sets it itself"),
+        ("response_headers = { A = \"b\\r\\nc: d\" }", "on one line"),
+        ("rate_limit = { requests = 0, per = '1s' }", "`deny = true`"),
+        ("rate_limit = { requests = 1 }", "add `per = ...`"),
+    ] {
+        refuses(
+            &format!("[[service]]\nname = 's'\norigin = 'http://o.test'\n[[service.rule]]\n{line}"),
+            5,
+            &[words],
+        );
+    }
+}
+
+#[test]
 fn names_that_clash_are_refused() {
     refuses(&format!("{REGION}{}", edge("NS1", "")), 4, &["used twice"]);
     for reserved in ["go", "a0", "A17", "a99999"] {

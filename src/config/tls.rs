@@ -10,6 +10,8 @@ use super::{Domain, Fault, FromText, Table};
 pub struct Tls {
     pub certificates: Vec<CertificateFiles>,
     pub acme: Option<Acme>,
+    /// Edges also serve HTTP/3, on the same port over UDP.
+    pub http3: bool,
 }
 
 impl Tls {
@@ -17,7 +19,11 @@ impl Tls {
         let certificates = table.tables("certificates", |table| {
             Ok(CertificateFiles { cert: table.required("cert")?, key: table.required("key")? })
         })?;
-        Ok(Self { certificates, acme: table.optional_table("acme", Acme::read)? })
+        Ok(Self {
+            certificates,
+            http3: table.or("http3", false)?,
+            acme: table.optional_table("acme", Acme::read)?,
+        })
     }
 }
 

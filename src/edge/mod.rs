@@ -8,6 +8,7 @@
 //! | `directory` | who else holds a key |
 //! | `upstream` | the origin and other edges, behind one interface |
 //! | `fill` | one transfer shared by many |
+//! | `compress` | the compressed forms of bodies |
 //! | `pipeline` | the stages of a request |
 //! | `serve` | the ways in |
 //!
@@ -15,6 +16,7 @@
 
 mod access_log;
 mod clock;
+mod compress;
 mod directory;
 mod distances;
 mod fill;
@@ -35,14 +37,24 @@ use crate::config::{Config, EdgeId};
 use crate::fleet::purge::Follower;
 use crate::node::{Base, Command, Control};
 use access_log::AccessLog;
+use compress::Compressor;
 use directory::Directories;
 use distances::Distances;
 use fill::Fills;
 use object::Cache;
-use pipeline::{Copies, Observer, Pipeline};
+use pipeline::{Copies, ErrorPages, Observer, Pipeline};
 use serve::{Clients, Peers, Reporter, RoundTrips};
 use store::Store;
-use upstream::Upstreams;
+use upstream::{Bucket, Upstreams};
+
+/// Reads the files that only edges use.
+pub fn check_files(config: &Config) -> anyhow::Result<()> {
+    for service in &config.services {
+        ErrorPages::load(service)?;
+        service.s3.as_ref().map(Bucket::load).transpose()?;
+    }
+    Ok(())
+}
 
 /// Runs an edge until it is told to stop.
 pub async fn run(config: Arc<Config>, id: EdgeId, mut control: Control) -> anyhow::Result<()> {
@@ -68,7 +80,9 @@ pub async fn run(config: Arc<Config>, id: EdgeId, mut control: Control) -> anyho
     let access_log = AccessLog::open(own.access_log.as_ref(), registry)?;
     let observer = Arc::new(Observer::new(name, access_log, registry)?);
     let copies = Copies { cache: cache.clone(), purges: purges.clone() };
-    let pipeline = Pipeline::new(config.clone(), id, copies, fills, observer.clone(), metrics);
+    let compressor = Compressor::new(cache.clone(), registry)?;
+    let pipeline =
+        Pipeline::new(config.clone(), id, copies, fills, observer.clone(), compressor, metrics);
     let pipeline = Arc::new(pipeline.await?);
 
     let reporter = Reporter::new(name, pipeline.clone(), observer.clone(), distances);
@@ -76,9 +90,10 @@ pub async fn run(config: Arc<Config>, id: EdgeId, mut control: Control) -> anyho
     let routes = routes
         .merge(reporter.routes())
         .merge(round_trips.routes())
+        .merge(serve::service_routes(&pipeline, registry)?)
         .merge(serve::prefetch_routes(name, pipeline.clone()));
     base.serve_peers(Peers::new(pipeline.clone(), purges.clone(), routes, registry)?)?;
-    base.serve_clients(Clients { pipeline: pipeline.clone(), round_trips })?;
+    base.serve_clients(Clients { pipeline: pipeline.clone(), round_trips }, config.has_http3())?;
     base.serve_admin(axum::Router::new())?;
     let _sweeps = AbortOnDropHandle::new(tokio::spawn(cache.clone().sweep_when_due(purges)));
     base.set_ready(true);

@@ -89,6 +89,8 @@ pub enum Purpose<'a> {
     DhtNetwork,
     /// The Kademlia identity of the edge with this name.
     DhtNode(&'a str),
+    /// The connection ids and reset tokens of the edge with this name.
+    Quic(&'a str),
 }
 
 #[derive(Clone)]
@@ -168,6 +170,7 @@ fn derive(root: &hmac::Key, purpose: Purpose) -> [u8; 32] {
         Purpose::DnsCookies => ("cookies", ""),
         Purpose::DhtNetwork => ("dht", ""),
         Purpose::DhtNode(name) => ("dht-node", name),
+        Purpose::Quic(name) => ("quic", name),
     };
     let mut key = [0; 32];
     key.copy_from_slice(hmac::sign(root, format!("waypost1 {label} {detail}").as_bytes()).as_ref());

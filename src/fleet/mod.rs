@@ -1,6 +1,7 @@
 //! What nodes say to each other: who they are, how loaded they are, and what has been purged.
 
 mod client;
+pub mod figures;
 mod identity;
 pub mod latency;
 pub mod prefetch;

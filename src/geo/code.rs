@@ -49,6 +49,10 @@ impl Territory {
         valid.then_some(Self { country, subdivision })
     }
 
+    pub fn contains(self, other: Self) -> bool {
+        self == other || self == Self::whole(other.country)
+    }
+
     pub fn is_whole(&self) -> bool {
         self.subdivision == [0; 3]
     }

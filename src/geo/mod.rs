@@ -16,4 +16,4 @@ pub use map::{Conflict, GeoMap, Network};
 pub use rule::{Explanation, Place, Rule, Scoped, Source};
 
 #[cfg(test)]
-mod tests;
+pub mod tests;

@@ -20,7 +20,7 @@ use tokio::sync::watch;
 pub use control::{Command, Control, Remote};
 
 use crate::config::{Config, Limits, Node};
-use crate::fleet::{Client, Identity, Secret};
+use crate::fleet::{Client, Identity, Purpose, Secret};
 use certificates::Certificates;
 use http::{Handler, Server};
 
@@ -75,14 +75,20 @@ impl Base {
         last_reload_ok.set(1);
         let connections = http::Metrics::new(&registry)?;
         let certificates = Certificates::open(&config, &state_dir, &registry)?;
+        let configs = watch::Sender::new(config.clone());
         let base = Self {
-            clients: Server::new(config.limits, connections.of("client")),
-            peers: Server::new(INTERNAL_LIMITS, connections.of("peer")),
+            clients: Server::new(
+                config.limits,
+                connections.of("client"),
+                Some(configs.subscribe()),
+            ),
+            peers: Server::new(INTERNAL_LIMITS, connections.of("peer"), None),
             admin: Server::new(
                 Limits { connections: 512, ..INTERNAL_LIMITS },
                 connections.of("admin"),
+                None,
             ),
-            config: watch::Sender::new(config.clone()),
+            config: configs,
             at_start: config,
             node: node.clone(),
             readiness: admin::Readiness::default(),
@@ -100,11 +106,19 @@ impl Base {
     }
 
     /// Opens the HTTP port, and the HTTPS port if TLS is configured.
-    pub fn serve_clients(&self, handler: impl Handler) -> anyhow::Result<()> {
-        let Node { listen, ports, .. } = &self.node;
+    pub fn serve_clients(&self, handler: impl Handler, with_http3: bool) -> anyhow::Result<()> {
+        let Node { name, listen, ports, .. } = &self.node;
+        let handler = http::Advertising::new(handler, with_http3.then_some(ports.https));
         if self.config.borrow().tls.is_some() {
             let listeners = listen::tcp(listen, ports.https, "ports.https")?;
-            self.clients.serve(listeners, Some(self.certificates.server_tls()?), handler.clone());
+            let tls = self.certificates.server_tls()?;
+            if with_http3 {
+                let key = self.identity.key(Purpose::Quic(name));
+                let endpoints =
+                    http::endpoints(listen, ports.https, &tls, self.at_start.limits, key)?;
+                self.clients.serve_quic(endpoints, handler.clone());
+            }
+            self.clients.serve(listeners, Some(tls), handler.clone());
         }
         self.clients.serve(listen::tcp(listen, ports.http, "ports.http")?, None, handler);
         Ok(())
@@ -199,6 +213,7 @@ fn check_reload(
         ("state_dir", new.state_dir != old.state_dir),
         ("secret_file", Secret::load(new).is_ok_and(|secret| !identity.is_from(&secret))),
         ("tls", new.tls.is_some() != old.tls.is_some()),
+        ("tls.http3", new.has_http3() != old.has_http3()),
         ("limits", new.limits != old.limits),
         ("dns.workers", new.dns.workers != old.dns.workers),
         ("log", new.log != old.log),

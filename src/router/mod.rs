@@ -52,7 +52,7 @@ pub async fn run(config: Arc<Config>, id: RouterId, mut control: Control) -> any
     metrics::register_fleet(&router)?;
     let latency = Latency::open(&router)?;
     let Router { base, snapshot, .. } = &*router;
-    base.serve_clients(Redirect::new(snapshot.clone(), &base.registry)?)?;
+    base.serve_clients(Redirect::new(snapshot.clone(), node.ports.https, &base.registry)?, false)?;
     base.serve_peers(http::routes(peer_routes(&router)))?;
     base.serve_admin(api::for_admin(&router).merge(page::routes()))?;
     let cookie_key = base.identity.key(Purpose::DnsCookies);

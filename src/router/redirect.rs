@@ -22,13 +22,14 @@ use crate::node::http::{Handler, Interims, Peer, RequestBody};
 use crate::node::{forwarded, metrics};
 use crate::routing::signing::Refusal;
 use crate::routing::target::{Addressed, NO_SERVICE, Target};
-use crate::routing::{Channel, Query};
+use crate::routing::{Channel, Query, https};
 
 const FORMAT: HeaderName = HeaderName::from_static("x-waypost-format");
 const MAX_RANKED: usize = 8;
-const CODES: [StatusCode; 7] = [
+const CODES: [StatusCode; 8] = [
     StatusCode::FOUND,
     StatusCode::TEMPORARY_REDIRECT,
+    StatusCode::PERMANENT_REDIRECT,
     StatusCode::OK,
     StatusCode::NO_CONTENT,
     StatusCode::FORBIDDEN,
@@ -41,6 +42,7 @@ pub struct Redirect(Arc<Shared>);
 
 struct Shared {
     snapshot: Arc<ArcSwap<Snapshot>>,
+    https_port: u16,
     /// In the order of `CODES`.
     responses: [IntCounter; CODES.len()],
     seconds: Histogram,
@@ -48,6 +50,7 @@ struct Shared {
 
 enum Answer {
     Go(HeaderValue),
+    UseHttps(HeaderValue),
     Ranked(Vec<String>),
     /// Browsers follow no redirect of a preflight, so the router answers it.
     Preflight {
@@ -60,7 +63,11 @@ enum Answer {
 }
 
 impl Redirect {
-    pub fn new(snapshot: Arc<ArcSwap<Snapshot>>, registry: &Registry) -> prometheus::Result<Self> {
+    pub fn new(
+        snapshot: Arc<ArcSwap<Snapshot>>,
+        https_port: u16,
+        registry: &Registry,
+    ) -> prometheus::Result<Self> {
         let help = "HTTP requests that this router answered, by status.";
         let responses =
             metrics::counters(registry, "waypost_redirect_responses_total", help, &["code"])?;
@@ -69,6 +76,7 @@ impl Redirect {
                 .buckets(prometheus::exponential_buckets(1e-6, 4.0, 8)?);
         Ok(Self(Arc::new(Shared {
             snapshot,
+            https_port,
             responses: CODES.map(|code| responses.with_label_values(&[code.as_str()])),
             seconds: metrics::register(registry, Histogram::with_opts(seconds)?)?,
         })))
@@ -85,7 +93,7 @@ impl Handler for Redirect {
         _: &mut Interims,
     ) -> impl Future<Output = Response<Self::Body>> + use<> {
         let start = Instant::now();
-        let answer = answer(&self.0.snapshot.load(), &request, peer);
+        let answer = answer(&self.0.snapshot.load(), &request, peer, self.0.https_port);
         let response = answer.into_response(request);
         if let Some(at) = CODES.iter().position(|&code| code == response.status()) {
             self.0.responses[at].inc();
@@ -95,7 +103,7 @@ impl Handler for Redirect {
     }
 }
 
-fn answer<B>(snapshot: &Snapshot, request: &Request<B>, peer: Peer) -> Answer {
+fn answer<B>(snapshot: &Snapshot, request: &Request<B>, peer: Peer, https_port: u16) -> Answer {
     let Loaded { config, services, locator, .. } = &**snapshot;
     let headers = request.headers();
     let Some(target) = services.of_request(request) else { return Answer::NoService };
@@ -112,6 +120,10 @@ fn answer<B>(snapshot: &Snapshot, request: &Request<B>, peer: Peer) -> Answer {
     }
 
     let client = forwarded::client(peer, headers, &config.routing.trusted_proxies);
+    if config[target.service].https_only && !client.tls {
+        return https::location(&config[target.service], request, https_port)
+            .map_or(Answer::NoService, Answer::UseHttps);
+    }
     let key = services.key_id(target.service, &target.key);
     let query = Query { region: locator.region(client.address), key, channel: Channel::Redirect };
     let text = || format!("{}{}", config[target.service].name, target.key);
@@ -175,6 +187,10 @@ impl Answer {
                     if is_read { StatusCode::FOUND } else { StatusCode::TEMPORARY_REDIRECT },
                     Bytes::new(),
                 )
+            }
+            Self::UseHttps(location) => {
+                set(LOCATION, location);
+                (StatusCode::PERMANENT_REDIRECT, Bytes::new())
             }
             Self::Ranked(urls) => {
                 set(CONTENT_TYPE, HeaderValue::from_static("application/json"));

@@ -11,6 +11,7 @@ use super::dns::{self, Authority, Family};
 use crate::config::{Config, EdgeId, RegionId, RouterId, ServiceId};
 use crate::placement::KeyId;
 use crate::routing::locate::Locator;
+use crate::routing::rules::Countries;
 use crate::routing::target::Services;
 use crate::routing::{Channel, Decision, Query, Table};
 
@@ -20,6 +21,7 @@ pub struct Loaded {
     pub services: Services,
     pub locator: Locator,
     pub authority: Authority,
+    pub countries: Countries,
 }
 
 impl Loaded {
@@ -29,6 +31,7 @@ impl Loaded {
             services: Services::load(&config)?,
             locator: Locator::load(&config)?,
             authority: Authority::load(&config)?,
+            countries: Countries::load(&config)?,
             config,
         };
         loaded.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));

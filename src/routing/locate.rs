@@ -12,7 +12,7 @@ use crate::config::{Config, RegionId};
 use crate::fleet::latency::ClientNetwork;
 use crate::geo::database::{self, Claims};
 use crate::geo::{
-    Code, Conflict, Explanation, GeoMap, Network, Place, Rule, Scoped, Source, coverage,
+    Code, Conflict, Explanation, GeoMap, Network, Place, Rule, Scoped, Source, Territory, coverage,
 };
 use crate::text;
 
@@ -220,16 +220,30 @@ fn places(config: &Config, warnings: &mut Vec<String>) -> anyhow::Result<Vec<Pla
         }
         return Ok(Vec::new());
     };
-    if !has_claims {
+    if !has_claims && territories_in_rules(config).next().is_none() {
         let warning =
             "`geoip` has no effect; give a region `countries`, `continents` or a `location`";
         warnings.push(warning.into());
     }
+    read_database(path, &claims)
+}
+
+pub(super) fn territories_in_rules(config: &Config) -> impl Iterator<Item = Territory> {
+    let rules = config.services.iter().flat_map(|service| &service.rules);
+    rules
+        .flat_map(|rule| [&rule.when].into_iter().chain(&rule.unless))
+        .flat_map(|it| it.territories())
+}
+
+pub(super) fn read_database<R: Copy>(
+    path: &Path,
+    claims: &Claims<R>,
+) -> anyhow::Result<Vec<Place<R>>> {
     let read = || {
         if std::fs::metadata(path)?.len() > MAX_FILE_BYTES {
             bail!("it is larger than 1 GiB; use a country database");
         }
-        Ok(database::places(&std::fs::read(path)?, &claims)?)
+        Ok(database::places(&std::fs::read(path)?, claims)?)
     };
     read().with_context(|| format!("cannot use the GeoIP database {}", path.display()))
 }

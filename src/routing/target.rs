@@ -98,15 +98,10 @@ impl Services {
     }
 
     pub fn of_request<'a, B>(&self, request: &'a Request<B>) -> Option<Target<'a>> {
-        let host = match request.uri().authority() {
-            Some(authority) => authority.host(),
-            None => {
-                // With two, a proxy in front may have acted on the other.
-                let mut hosts = request.headers().get_all(HOST).iter();
-                hosts.next().filter(|_| hosts.next().is_none())?.to_str().ok()?
-            }
-        };
-        self.find(host, request.uri().path_and_query().map_or("/", |path| path.as_str()))
+        self.find(
+            host_of(request)?,
+            request.uri().path_and_query().map_or("/", |path| path.as_str()),
+        )
     }
 
     /// `host` may have any letter case, a port and a final dot.
@@ -126,7 +121,7 @@ impl Services {
         let (key, token) = split_key(settings, rest, token)?;
         // The origin's base path is all that the service may show of it.
         let path = || key.split_once('?').map_or(&*key, |(path, _)| path);
-        if !settings.origin.base_path.is_empty() && may_climb(path()) {
+        if settings.is_confined && may_climb(path()) {
             return None;
         }
         Some(Target { service, key, addressed, prefix_len, token, via })
@@ -200,8 +195,18 @@ impl Services {
     }
 }
 
+/// As the client wrote it. `None` if it gave none, or two.
+pub fn host_of<B>(request: &Request<B>) -> Option<&str> {
+    if let Some(authority) = request.uri().authority() {
+        return authority.as_str().rsplit('@').next();
+    }
+    // With two, a proxy in front may have acted on the other.
+    let mut hosts = request.headers().get_all(HOST).iter();
+    hosts.next().filter(|_| hosts.next().is_none())?.to_str().ok()
+}
+
 /// Without port and final dot. An IPv6 address keeps its brackets.
-fn bare_host(host: &str) -> &str {
+pub(super) fn bare_host(host: &str) -> &str {
     let digits = host.bytes().rev().take_while(u8::is_ascii_digit).count();
     let host = host[..host.len() - digits].strip_suffix(':').unwrap_or(host);
     host.strip_suffix('.').unwrap_or(host)

@@ -31,6 +31,10 @@ pub enum UrlError {
         "{0:?} belongs to no service; its host must be <service>.<zone> or one of a service's `hostnames`"
     )]
     NoService(String),
+    #[error(
+        "an edge would refuse this request: {0}; write a method like POST, and a field like \"Cookie: a=1\""
+    )]
+    NoRequest(String),
 }
 
 impl Url {

@@ -12,6 +12,7 @@ mod peers;
 mod purge;
 mod router;
 mod simulate;
+mod sites;
 mod software;
 mod store;
 mod story;

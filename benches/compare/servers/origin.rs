@@ -16,6 +16,8 @@ use crate::process::Process;
 pub enum Size {
     Tiny,
     Small,
+    /// It compresses to about the size of `Small`.
+    Text,
     Large,
     /// Several slices.
     Huge,
@@ -26,6 +28,7 @@ impl Size {
         match self {
             Self::Tiny => "/100b/",
             Self::Small => "/4k/",
+            Self::Text => "/text/",
             Self::Large => "/1m/",
             Self::Huge => "/5m/",
         }
@@ -34,7 +37,10 @@ impl Size {
     pub fn body(self) -> &'static [u8] {
         static NOISE: LazyLock<Vec<u8>> =
             LazyLock::new(|| std::iter::repeat_with(|| fastrand::u8(..)).take(5 << 20).collect());
+        static TEXT: LazyLock<String> =
+            LazyLock::new(|| data_encoding::HEXLOWER.encode(&NOISE[..4 << 10]));
         match self {
+            Self::Text => TEXT.as_bytes(),
             Self::Tiny => &NOISE[..100],
             Self::Small => &NOISE[..4 << 10],
             Self::Large => &NOISE[..1 << 20],
@@ -54,7 +60,7 @@ impl Origin {
     pub fn start(lab: &Lab) -> Result<Self> {
         let address = lab.address(HTTP);
         let mut locations = String::new();
-        for size in [Size::Tiny, Size::Small, Size::Large, Size::Huge] {
+        for size in [Size::Tiny, Size::Small, Size::Text, Size::Large, Size::Huge] {
             let folder = size.folder();
             lab.write(&format!("origin{folder}body"), size.body())?;
             locations += &format!("location {folder} {{ try_files {folder}body =404; }}\n");

@@ -123,7 +123,12 @@ pub fn redirector(lab: &Lab) -> Result<Web> {
 
 /// The router is charged too, as edges are not run without one.
 pub fn cache(lab: &Lab, proxy: &Proxy, edges: usize, cache: &str) -> Result<Web> {
-    let fleet = Fleet::caching(lab, proxy, edges, cache, "")?;
+    cache_with(lab, proxy, edges, cache, "")
+}
+
+/// `keys` continue the service's table.
+pub fn cache_with(lab: &Lab, proxy: &Proxy, edges: usize, cache: &str, keys: &str) -> Result<Web> {
+    let fleet = Fleet::caching(lab, proxy, edges, cache, keys)?;
     let at = fleet.edges.iter().map(|&host| proxy.endpoint(host)).collect();
     Ok(Web { name: "Waypost", processes: fleet.start_all()?, at })
 }

@@ -152,7 +152,7 @@ impl Running {
         }
         let Reply { born, arrived, .. } = *reply;
         Candidate { key: &request.key, request: request.shared(), status, headers, born, arrived }
-            .terms(&request.service().cache.policy)
+            .terms(&request.policy())
     }
 
     /// The object that `reply` begins, if it may be shared and holds the slices asked for.
@@ -190,6 +190,7 @@ impl Running {
             stamp: reply.stamp,
             length: extent.length,
             body: Place::Slices(shelf),
+            body_id: shelf,
             status,
             terms,
             variant,

@@ -1,13 +1,18 @@
 //! What recent misses taught about keys. Forgetting any of it costs time, not correctness.
 
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::request::CacheRequest;
 use crate::caching::eviction::{Cache, Policy};
 use crate::caching::freshness::Trouble;
+use crate::config::Name;
 use crate::placement::KeyId;
 
 const KEYS: usize = 1 << 15;
+const PARTITIONS: usize = 64;
 const SHARDS: usize = 8;
 /// After this, one request finds out afresh whether the key's responses can be shared.
 const UNSHARED_FOR: Duration = Duration::from_secs(120);
@@ -16,6 +21,8 @@ pub struct History {
     lessons: Cache<KeyId, Lesson>,
     /// Apart, so that a storm of unique URLs pushes out no lesson.
     relayed: Cache<KeyId, u32>,
+    /// Those in which each service has had fills, the latest last.
+    partitions: Mutex<HashMap<Name, Vec<u64>>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -33,6 +40,7 @@ impl History {
     pub fn new() -> Self {
         Self {
             lessons: Cache::shared(Policy::Sieve, KEYS, SHARDS, |_| {}),
+            partitions: Mutex::default(),
             relayed: Cache::shared(Policy::Fifo, KEYS, SHARDS, |_| {}),
         }
     }
@@ -41,6 +49,20 @@ impl History {
     pub fn is_unshared(&self, request: &CacheRequest) -> bool {
         matches!(self.lessons.get(&request.id), Some(Lesson::Unshared { since, had_credentials })
             if since.elapsed() < UNSHARED_FOR && (!had_credentials || request.has_credentials()))
+    }
+
+    pub fn note_partition(&self, request: &CacheRequest) {
+        if let partition @ 1.. = request.partition() {
+            let mut all = self.partitions.lock();
+            let known = all.entry(request.service().name.clone()).or_default();
+            known.retain(|other| *other != partition);
+            known.drain(..known.len().saturating_sub(PARTITIONS - 1));
+            known.push(partition);
+        }
+    }
+
+    pub fn partitions(&self, service: &Name) -> Vec<u64> {
+        self.partitions.lock().get(service).cloned().unwrap_or_default()
     }
 
     pub fn has_changed(&self, key: KeyId) -> bool {

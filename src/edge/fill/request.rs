@@ -1,5 +1,6 @@
 //! A request for an object, as the cache sees it.
 
+use std::borrow::Cow;
 use std::net::IpAddr;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
@@ -12,6 +13,7 @@ use crate::caching::directives::Directives;
 use crate::caching::freshness::Freshness;
 use crate::caching::headers::remove_where;
 use crate::caching::personal::Credentials;
+use crate::caching::policy::Policy;
 use crate::caching::range::{ByteRange, END};
 use crate::caching::selection::Selection;
 use crate::caching::storable::is_guessed;
@@ -19,7 +21,7 @@ use crate::caching::vary::Codings;
 use crate::config::Service;
 use crate::edge::clock::now;
 use crate::edge::object::{Object, RequestFields, Version};
-use crate::edge::upstream::{Backend, Fetch, InterimSink, Level};
+use crate::edge::upstream::{Backend, Fetch, InterimSink, Level, Overrides};
 use crate::fleet::purge::Follower;
 use crate::placement::KeyId;
 
@@ -27,7 +29,11 @@ pub struct CacheRequest {
     pub backend: Arc<Backend>,
     /// The path and query.
     pub key: Box<str>,
+    /// What the store and the fills know it by.
     pub id: KeyId,
+    /// What placement knows it by. All partitions have one home.
+    pub place: KeyId,
+    pub overrides: Option<Box<Overrides>>,
     pub requester: Requester,
     /// The fields as they came.
     pub received: HeaderMap,
@@ -60,7 +66,39 @@ impl CacheRequest {
         requester: Requester,
         received: HeaderMap,
     ) -> Self {
-        Self { backend, key, id, requester, received, interims: None, shared: OnceLock::new() }
+        Self {
+            backend,
+            key,
+            id,
+            place: id,
+            overrides: None,
+            requester,
+            received,
+            interims: None,
+            shared: OnceLock::new(),
+        }
+    }
+
+    /// `None` if they name an origin that this edge's config lacks.
+    pub fn apply(&mut self, overrides: Overrides) -> Option<()> {
+        self.backend = self.backend.under(Some(&overrides))?.clone();
+        self.id = partitioned(self.place, overrides.partition);
+        // The origin never sees these, so they must not make a response vary or seem personal.
+        overrides.fields.iter().for_each(|edit| drop(self.received.remove(&edit.name)));
+        self.overrides = Some(overrides.into());
+        Some(())
+    }
+
+    pub fn partition(&self) -> u64 {
+        self.overrides.as_ref().map_or(0, |it| it.partition)
+    }
+
+    pub fn policy(&self) -> Cow<'_, Policy> {
+        let policy = &self.service().cache.policy;
+        self.overrides
+            .as_ref()
+            .and_then(|it| it.ttl)
+            .map_or(Cow::Borrowed(policy), |ttl| Cow::Owned(policy.with_ttl(ttl)))
     }
 
     pub fn service(&self) -> &Service {
@@ -101,7 +139,8 @@ impl CacheRequest {
         Fetch {
             service,
             key: &self.key,
-            id: self.id,
+            id: self.place,
+            overrides: self.overrides.as_deref(),
             headers,
             span,
             stale: None,
@@ -118,7 +157,7 @@ impl CacheRequest {
         (self.received.contains_key(CACHE_CONTROL) || self.received.contains_key(PRAGMA))
             && !freshness.satisfies(&self.directives(), now())
             && (policy.honor_client_no_cache
-                || is_guessed(&self.key, object.status, &object.headers, policy))
+                || is_guessed(&self.key, object.status, &object.headers, &self.policy()))
     }
 
     pub fn has_credentials(&self) -> bool {
@@ -156,7 +195,7 @@ impl CacheRequest {
 
     /// The level of a fill that this request starts.
     pub fn level(&self) -> Level {
-        if self.is_detour() { Level::DETOUR } else { self.backend.level(self.id) }
+        if self.is_detour() { Level::DETOUR } else { self.backend.level(self.place) }
     }
 
     /// Whether it may wait for a fill at `level`.
@@ -189,6 +228,14 @@ impl CacheRequest {
     /// The bytes of `object` that the response holds.
     pub fn span(&self, object: &Object) -> Range<u64> {
         if self.is_head() { 0..0 } else { self.select(object).span(object.length) }
+    }
+}
+
+pub fn partitioned(place: KeyId, partition: u64) -> KeyId {
+    if partition == 0 {
+        place
+    } else {
+        KeyId::from_parts([&place.as_bytes()[..], &partition.to_be_bytes()])
     }
 }
 

@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use super::context::{Context, Running};
 use super::history::History;
 use super::registry::{Admission, Registry, Shard};
-use super::request::CacheRequest;
+use super::request::{CacheRequest, partitioned};
 use super::transfer::{Fill, Follow, Own};
 use super::{head, pump};
 use crate::edge::object::{Cache, Object, Shelf};
@@ -63,7 +63,15 @@ impl Fills {
     }
 
     /// Forgets an object that has changed, and keeps what is in flight for it out of the store.
-    pub fn invalidate(&self, id: KeyId) {
+    /// `place` is the key's, of the same service as `cause`.
+    pub fn invalidate(&self, cause: &CacheRequest, place: KeyId) {
+        let partitions = self.0.history.partitions(&cause.service().name);
+        for partition in partitions.into_iter().chain([0, cause.partition()]) {
+            self.invalidate_one(partitioned(place, partition));
+        }
+    }
+
+    fn invalidate_one(&self, id: KeyId) {
         self.0.history.note_changed(id);
         self.0.registry.shard(id).of(id).iter().for_each(|fill| fill.doomed.store(true, SeqCst));
         self.0.cache.invalidate(id);
@@ -93,6 +101,7 @@ impl Fills {
         let span = request.slices(stale.and_then(|stale| stale.length));
         let (running, follow) = self.add(&mut shard, request, None, &span);
         drop(shard);
+        self.0.history.note_partition(request);
         let (to_leader, own) = oneshot::channel();
         tokio::spawn(head::fetch(running, span, stale.cloned(), to_leader));
         Ok(Waiter { follow, own: Some(own) })

@@ -123,6 +123,13 @@ impl Cache {
         }
     }
 
+    pub fn slice_in_memory(&self, id: KeyId, shelf: Shelf, offset: u64) -> Option<Bytes> {
+        match &*self.0.in_memory(&slice_key(id, shelf, offset)?)? {
+            Entry::Slice(bytes) => Some(bytes.clone()),
+            Entry::Head { .. } => None,
+        }
+    }
+
     pub fn has_slice(&self, id: KeyId, shelf: Shelf, offset: u64) -> bool {
         slice_key(id, shelf, offset).is_some_and(|key| self.0.contains(&key))
     }

@@ -116,7 +116,7 @@ fn write_object(object: &Object, out: &mut Vec<u8>) {
     }
     out.put_u64(object.version.0);
     out.put_u64(object.length.unwrap_or(0));
-    out.put_u64(object.shelf().map_or(0, |shelf| shelf.0));
+    out.put_u64(object.shelf().unwrap_or(object.body_id).0);
     out.put_u8(object.shelf().is_some().into());
     out.put_u8(object.terms.public.into());
     out.put_u8(object.variant.codings.0);
@@ -169,6 +169,8 @@ fn read_object(mut meta: Bytes, body: Bytes) -> Option<Object> {
         stamp,
         version,
         body,
+        // A body that was stored with its head may have no shelf.
+        body_id: if shelf.0 == 0 { Shelf(fastrand::u64(..)) } else { shelf },
     })
 }
 
@@ -203,6 +205,7 @@ mod tests {
             stamp: Stamp::from_bytes([3; 24]),
             version: Version(11),
             length: Some(4),
+            body_id: Shelf(6),
             headers,
             body,
         };

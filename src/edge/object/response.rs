@@ -36,6 +36,8 @@ pub struct Object {
     /// `None` only while a body of unknown length is arriving.
     pub length: Option<u64>,
     pub body: Place,
+    /// Lasts as long as the bytes do, through revalidations. Their compressed forms are kept under it.
+    pub body_id: Shelf,
 }
 
 /// Where a body's bytes are.

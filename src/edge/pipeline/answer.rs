@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use http::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE};
-use http::{HeaderValue, Response, StatusCode};
+use http::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, LOCATION};
+use http::{HeaderName, HeaderValue, Response, StatusCode};
 
 use super::content::Content;
 use super::outcome::{Forward, Outcome, Source};
@@ -29,6 +29,23 @@ impl Answer {
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
         headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         Self { response, outcome: Outcome::local(Source::Error), object: None }
+    }
+
+    pub fn redirect(status: StatusCode, location: HeaderValue) -> Self {
+        let mut response = Response::new(Content::default());
+        *response.status_mut() = status;
+        response.headers_mut().extend([(LOCATION, location), (CONTENT_LENGTH, 0.into())]);
+        Self { response, outcome: Outcome::local(Source::Rule), object: None }
+    }
+
+    /// A refusal that the operator asked for.
+    pub fn by_rule(status: StatusCode, reason: &str) -> Self {
+        Self { outcome: Outcome::local(Source::Rule), ..Self::error(status, reason) }
+    }
+
+    pub fn with(mut self, name: HeaderName, value: HeaderValue) -> Self {
+        self.response.headers_mut().insert(name, value);
+        self
     }
 
     pub fn failed(failure: &Failure, forward: Forward) -> Self {

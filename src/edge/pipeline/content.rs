@@ -8,9 +8,10 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http_body::{Body, Frame, SizeHint};
 
+use crate::edge::compress;
 use crate::edge::fill::{Excerpt, Reader};
 use crate::edge::upstream::{Failure, Feed};
-use crate::node::http::ResponseBody;
+use crate::node::http::{Duplex, ResponseBody};
 
 type Chunk = Result<Option<Bytes>, Failure>;
 
@@ -20,6 +21,8 @@ pub enum Content {
     /// Between two chunks.
     Stream(Box<Stream>),
     Reading(BoxFuture<'static, (Box<Stream>, Chunk)>),
+    /// It follows a 101 in place of a body.
+    Tunnel(Box<dyn Duplex>),
 }
 
 /// Gives a body piece by piece. An error breaks the transfer, so that nobody takes a part for the
@@ -28,6 +31,8 @@ pub enum Stream {
     Slices(Reader),
     Feed(Feed),
     Excerpt(Excerpt),
+    Compressing(compress::Output),
+    Compressed(compress::Slices),
 }
 
 impl Stream {
@@ -36,6 +41,8 @@ impl Stream {
             Self::Slices(reader) => reader.next().await,
             Self::Feed(feed) => feed.next().await,
             Self::Excerpt(excerpt) => excerpt.next().await,
+            Self::Compressing(output) => output.next().await,
+            Self::Compressed(slices) => slices.next().await,
         };
         if chunk.is_err() {
             // hyper discards what it has buffered when a body fails, which may be the head too.
@@ -51,10 +58,11 @@ impl ResponseBody for Content {
     }
 
     fn pause(&mut self) {
-        if let Self::Stream(stream) = self
-            && let Stream::Slices(reader) = &mut **stream
-        {
-            reader.pause();
+        let Self::Stream(stream) = self else { return };
+        match &mut **stream {
+            Stream::Slices(reader) => reader.pause(),
+            Stream::Compressed(slices) => slices.pause(),
+            _ => {}
         }
     }
 }
@@ -89,6 +97,7 @@ impl Body for Content {
             *self = match std::mem::take(&mut *self) {
                 Self::Whole(bytes) => break Ok(Some(bytes).filter(|bytes| !bytes.is_empty())),
                 Self::Stream(stream) => Self::Reading(stream.next().boxed()),
+                Self::Tunnel(_) => break Ok(None),
                 reading => reading,
             };
         };

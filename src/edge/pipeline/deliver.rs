@@ -70,6 +70,7 @@ pub fn reply(request: &CacheRequest, reply: Reply) -> Option<Response<Content>> 
         return None;
     }
     unrange(&mut status, &mut headers);
+    let feed = feed.for_one_client();
     let selection = Selection::of(&request.received, status, &headers, extent.length);
     let span = selection.span(extent.length);
     let content = if span.is_empty() || request.is_head() {

@@ -91,8 +91,7 @@ impl Miss<'_> {
             return Break(Err(Unanswered::NotStored));
         }
         // A peer does better to go on at once: it may have a path to the origin, or a stale copy.
-        if self.crowded || (request.is_from_peer() && !request.backend.origin.health.is_reachable())
-        {
+        if self.crowded || (request.is_from_peer() && !request.backend.origin.is_reachable()) {
             return self
                 .fail(stored, Failure::Crowded, Outcome::forwarded(Source::Stale, reason))
                 .await;
@@ -115,7 +114,7 @@ impl Miss<'_> {
     fn need_not_wait(&self, stored: &Stored, reason: Forward) -> bool {
         // A peer would take a copy that a soft purge made stale for a fresh one.
         let (request, freshness) = (self.request, &stored.freshness);
-        let outage = request.backend.origin.health.is_down().then_some(Trouble::Unreachable);
+        let outage = request.backend.origin.is_down().then_some(Trouble::Unreachable);
         let trouble = outage.or_else(|| self.fills.history().trouble(request.id));
         request.is_from_client()
             && ((reason == Forward::Stale && freshness.reuse(now()) == Reuse::WhileRevalidating)
@@ -146,7 +145,7 @@ impl Miss<'_> {
         let head = tokio::select! {
             biased;
             head = follow.head() => head,
-            () = self.request.backend.origin.health.until_unreachable(), if has_choice => {
+            () = self.request.backend.origin.until_unreachable(), if has_choice => {
                 Head::Failed(Failure::TimedOut)
             }
         };

@@ -7,7 +7,6 @@ use http::uri::Scheme;
 use http::{HeaderMap, HeaderValue, Uri};
 
 use crate::caching::links::{Mapping, has_links};
-use crate::config::Service;
 use crate::edge::upstream::{Backend, InterimSink};
 use crate::node::http::Interims;
 
@@ -26,17 +25,24 @@ impl Address {
         Self { uri, host: request.get(HOST).cloned(), is_https, prefix_len }
     }
 
-    pub fn map_links(&self, service: &Service, response: &mut HeaderMap) {
+    pub fn map_links(&self, backend: &Backend, response: &mut HeaderMap) {
         if !has_links(response) {
             return;
         }
         let host = self.uri.authority().map(|it| it.as_str());
         let Some(host) = host.or_else(|| self.host.as_ref()?.to_str().ok()) else { return };
+        let (spec, origin) = (&backend.origin.spec, &backend.origin.spec.urls[0]);
+        let aliases: Vec<_> = spec.urls[1..]
+            .iter()
+            .map(|url| &url.authority)
+            .chain(spec.host.iter().map(|host| &host.0))
+            .collect();
         let mapping = Mapping {
-            origin: &service.origin.authority,
-            origin_is_https: service.origin.scheme == Scheme::HTTPS,
-            base_path: &service.origin.base_path,
-            public: service.public_url.as_ref().map(|url| &url.authority),
+            origin: &origin.authority,
+            aliases: &aliases,
+            origin_is_https: origin.scheme == Scheme::HTTPS,
+            base_path: &origin.base_path,
+            public: backend.service().public_url.as_ref().map(|url| &url.authority),
             host: host.rsplit('@').next().unwrap_or(host),
             is_https: self.is_https,
             prefix: self.uri.path().get(..self.prefix_len).unwrap_or_default(),
@@ -48,7 +54,7 @@ impl Address {
     pub fn interim_sink(&self, backend: &Arc<Backend>, interims: &mut Interims) -> InterimSink {
         let (address, backend, client) = (self.clone(), backend.clone(), interims.open());
         InterimSink::new(move |mut interim| {
-            address.map_links(backend.service(), interim.headers_mut());
+            address.map_links(&backend, interim.headers_mut());
             let _ = client.try_send(interim);
         })
     }

@@ -1,54 +1,70 @@
 //! A request's way through the edge, a file for each stage. [`Pipeline::client`] has the order.
 //!
 //! ```text
-//! admit ─► look up ─► fetch, or pass ─► deliver ─► observe
+//! admit ─► rules ─► look up ─► fetch, or pass ─► deliver ─► observe
 //! ```
 
 mod admit;
 mod answer;
+mod compress;
 mod content;
 mod deliver;
+mod error_pages;
 mod fetch;
+mod limiter;
 mod links;
 mod lookup;
 mod metrics;
 mod observe;
 mod outcome;
 mod pass;
+mod present;
+mod rules;
 mod settings;
+mod top;
+mod tunnel;
 mod upload;
 
 use std::future::ready;
 use std::sync::Arc;
+use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use futures_util::FutureExt;
 use futures_util::future::Either;
-use http::{Request, Response, StatusCode};
+use http::header::{ACCEPT_ENCODING, ALLOW};
+use http::{HeaderValue, Request, Response, StatusCode};
 
 pub use answer::Answer;
 pub use content::Content;
+pub use error_pages::ErrorPages;
 pub use fetch::Unanswered;
 pub use lookup::Copies;
 pub use observe::{Metered, Observer};
 pub use settings::Settings;
 
-use super::fill::{CacheRequest, Fills};
+use super::compress::Compressor;
+use super::fill::{CacheRequest, Fills, Requester};
 use super::object::Reach;
 use super::shares::Shares;
 use super::upstream::{self, Failure};
 use crate::config::{Config, EdgeId};
 use crate::node::forwarded;
 use crate::node::http::{Interims, Peer, RequestBody};
-use admit::{Admitted, admit};
+use crate::routing::target::{NO_SERVICE, Target};
+use admit::{Admitted, Identified, admit};
+use limiter::Limiter;
 use lookup::Lookup;
 use outcome::{Forward, Outcome};
+use present::Presentation;
 
 pub struct Pipeline {
     settings: ArcSwap<Settings>,
     copies: Copies,
     fills: Fills,
     observer: Arc<Observer>,
+    compressor: Compressor,
+    limiter: Limiter,
     /// The clients that wait for a response's head.
     waiting: Shares,
     upstream_metrics: upstream::Metrics,
@@ -66,24 +82,61 @@ impl Pipeline {
         let client =
             forwarded::client(peer, request.headers(), &settings.config.routing.trusted_proxies);
         let mut observation = self.observer.begin(&request, client.address);
-        let (mut admitted, address) = match admit(&settings, request, client, &mut observation) {
-            Ok(admitted) => admitted,
-            Err(refusal) => return Either::Left(ready(observation.finish(*refusal))),
+        let Some(mut target) = admit(&settings, &request, client, &mut observation) else {
+            return Either::Left(ready(
+                observation.finish(Answer::error(StatusCode::NOT_FOUND, NO_SERVICE)),
+            ));
         };
-        if admitted.is_cacheable()
-            && let Some(mut answer) = self.hit(&admitted.request)
-        {
-            address.map_links(admitted.request.service(), answer.response.headers_mut());
-            return Either::Left(ready(observation.finish(answer)));
+        let ruling =
+            rules::judge(&settings, &self.limiter, &request, Some(client.address), &mut target);
+        let refusal = target.refusal.take();
+        let (mut admitted, address) = Admitted::new(&settings, request, client, target);
+        if let Some(ruling) = &ruling {
+            rules::apply(ruling, &mut admitted.request);
+            admitted.bypasses_cache = ruling.bypasses_cache;
         }
+        admitted.drop_unsent_credentials();
+        let negotiated = compress::negotiate(&mut admitted);
+        let presentation = Presentation::new(&settings, &admitted, address, ruling);
+
+        let at_hand = match refusal {
+            Some(refusal) => Some(*refusal),
+            None if admitted.is_cacheable() => self.hit(&admitted.request),
+            None => None,
+        };
+        if let Some(mut answer) = at_hand {
+            presentation.apply(&settings, &admitted.request.backend, &mut answer);
+            let Some((negotiated, coding)) =
+                negotiated.and_then(|it| Some((it, it.begin(&self.compressor, &mut answer)?)))
+            else {
+                return Either::Left(ready(observation.finish(answer)));
+            };
+            let pipeline = self.clone();
+            return Either::Right(
+                async move {
+                    negotiated.finish(&pipeline.compressor, coding, &mut answer).await;
+                    observation.finish(answer)
+                }
+                .boxed(),
+            );
+        }
+
         let (pipeline, settings) = (self.clone(), arc_swap::Guard::into_inner(settings));
         let backend = admitted.request.backend.clone();
-        admitted.request.interims = Some(address.interim_sink(&backend, interims));
-        Either::Right(Box::pin(async move {
-            let mut answer = pipeline.forward(&settings, admitted).await;
-            address.map_links(backend.service(), answer.response.headers_mut());
-            observation.finish(answer)
-        }))
+        admitted.request.interims = Some(presentation.address.interim_sink(&backend, interims));
+        Either::Right(
+            async move {
+                let mut answer = pipeline.forward(&settings, admitted).await;
+                presentation.apply(&settings, &backend, &mut answer);
+                if let Some(negotiated) = negotiated
+                    && let Some(coding) = negotiated.begin(&pipeline.compressor, &mut answer)
+                {
+                    negotiated.finish(&pipeline.compressor, coding, &mut answer).await;
+                }
+                observation.finish(answer)
+            }
+            .boxed(),
+        )
     }
 
     /// Another edge's request, which is answered from the store or a fill, or not at all.
@@ -91,7 +144,28 @@ impl Pipeline {
         fetch::fetch(&self.copies, &self.fills, &Arc::new(request), false).await.ok()
     }
 
-    pub async fn prefetch(&self, request: CacheRequest) -> Result<Answer, Unanswered> {
+    /// Fetches `target` as for a client that sent `request`, and that no rule refuses.
+    pub async fn prefetch(
+        &self,
+        settings: &Settings,
+        target: Target<'_>,
+        request: Request<()>,
+    ) -> Result<Answer, Unanswered> {
+        let (service, id) = (target.service, settings.services.key_id(target.service, &target.key));
+        let mut target =
+            Identified { service, key: target.key.into(), id, prefix_len: 0, refusal: None };
+        let ruling = rules::judge(settings, &self.limiter, &request, None, &mut target);
+        let (backend, mut headers) =
+            (settings.backends[service.index()].clone(), request.into_parts().0.headers);
+        if !backend.service().compress.is_empty() {
+            headers.remove(ACCEPT_ENCODING);
+        }
+        let mut request =
+            CacheRequest::new(backend, target.key, target.id, Requester::Prefetch, headers);
+        ruling.as_ref().inspect(|ruling| rules::apply(ruling, &mut request));
+        if ruling.is_some_and(|ruling| ruling.bypasses_cache) {
+            return Ok(pass::bypass(&self.fills, &request, Forward::Bypass).await);
+        }
         self.fetch_or_pass(request, false).await
     }
 
@@ -122,10 +196,16 @@ impl Pipeline {
             let reason = "the service's origin leads back to this CDN";
             return Answer::error(StatusCode::LOOP_DETECTED, reason);
         }
+        if let Some(status) =
+            admitted.request.backend.origin.refusal(&admitted.method, &admitted.request.key)
+        {
+            let refusal = Answer::by_rule(status, status.canonical_reason().unwrap_or_default());
+            return refusal.with(ALLOW, HeaderValue::from_static("GET, HEAD, OPTIONS"));
+        }
         // Clients of one hung origin must not take the connections that other services need.
         let (backend, bound) = (&admitted.request.backend, settings.config.limits.connections);
         let name = &backend.service().name;
-        let crowded = !self.waiting.has_room(name, bound) && backend.origin.health.is_stalled();
+        let crowded = !self.waiting.has_room(name, bound) && backend.origin.is_stalled();
         let _waiting = self.waiting.take(name);
         if !admitted.is_cacheable() {
             if crowded {
@@ -151,12 +231,22 @@ impl Pipeline {
         copies: Copies,
         fills: Fills,
         observer: Arc<Observer>,
+        compressor: Compressor,
         upstream_metrics: upstream::Metrics,
     ) -> anyhow::Result<Self> {
         let settings =
             Settings::load(config, own, &observer.metrics, upstream_metrics.clone(), Vec::new());
         let settings = ArcSwap::from_pointee(settings.await?);
-        Ok(Self { settings, copies, fills, observer, waiting: Shares::default(), upstream_metrics })
+        Ok(Self {
+            settings,
+            copies,
+            fills,
+            observer,
+            compressor,
+            limiter: Limiter::new(Instant::now()),
+            waiting: Shares::default(),
+            upstream_metrics,
+        })
     }
 
     pub fn settings(&self) -> Arc<Settings> {

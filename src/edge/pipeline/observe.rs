@@ -17,7 +17,7 @@ use super::outcome::{CACHE_STATUS, CacheStatus, Source};
 use super::settings::Settings;
 use crate::edge::access_log::{AccessLog, Line};
 use crate::edge::upstream::Failure;
-use crate::node::http::ResponseBody;
+use crate::node::http::{ResponseBody, Tunnel};
 use crate::placement::KeyId;
 use crate::placement::load::{Gauge, Steered, Usage};
 use crate::routing::target::Target;
@@ -65,11 +65,11 @@ impl Observer {
     }
 
     pub fn hits(&self) -> u64 {
-        self.metrics.count(&[Source::Memory, Source::Disk, Source::Stale])
+        self.metrics.count(&Source::HITS)
     }
 
     pub fn misses(&self) -> u64 {
-        self.metrics.count(&[Source::Peer, Source::Origin, Source::Pass])
+        self.metrics.count(&Source::MISSES)
     }
 
     pub(super) fn begin<B>(self: &Arc<Self>, request: &Request<B>, client: IpAddr) -> Observation {
@@ -90,7 +90,8 @@ impl Observation {
         let steered = settings.services.steered(target, id);
         self.observer.gauge.request(steered);
         self.steered = Some(steered);
-        self.tallies = Some(settings.tallies[target.service.index()].clone());
+        let tallies = self.tallies.insert(settings.tallies[target.service.index()].clone());
+        tallies.top.record(&target.key, self.started);
         if let Some(line) = &mut self.line {
             line.object(&settings.config[target.service].name, &target.key);
         }
@@ -109,6 +110,7 @@ impl Observation {
         }
         let tallies = tallies.unwrap_or_else(|| observer.metrics.unknown.clone());
         tallies.of(source).requests.inc();
+        tallies.of_status(response.status()).inc();
         observer.metrics.response_seconds(source).observe(started.elapsed().as_secs_f64());
         response.map(|content| Metered { content, observer, tallies, source, steered, line })
     }
@@ -122,6 +124,26 @@ impl ResponseBody for Metered {
     fn pause(&mut self) {
         self.content.pause();
     }
+
+    fn take_tunnel(&mut self) -> Option<Tunnel> {
+        let Content::Tunnel(far_end) = std::mem::take(&mut self.content) else { return None };
+        let (observer, tallies, line) =
+            (self.observer.clone(), self.tallies.clone(), self.line.take());
+        let mut meter = Self { content: Content::default(), observer, tallies, line, ..*self };
+        Some(Tunnel { far_end, on_sent: Box::new(move |bytes| meter.count(bytes)) })
+    }
+}
+
+impl Metered {
+    fn count(&mut self, bytes: usize) {
+        self.tallies.of(self.source).bytes.inc_by(bytes as u64);
+        if let Some(steered) = self.steered {
+            self.observer.gauge.sent(steered, bytes as u64);
+        }
+        if let Some(line) = &mut self.line {
+            line.sent(bytes);
+        }
+    }
 }
 
 impl Body for Metered {
@@ -134,13 +156,7 @@ impl Body for Metered {
     ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
         let frame = ready!(Pin::new(&mut self.content).poll_frame(cx));
         if let Some(bytes) = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref()) {
-            self.tallies.of(self.source).bytes.inc_by(bytes.len() as u64);
-            if let Some(steered) = self.steered {
-                self.observer.gauge.sent(steered, bytes.len() as u64);
-            }
-            if let Some(line) = &mut self.line {
-                line.sent(bytes.len());
-            }
+            self.count(bytes.len());
         }
         Poll::Ready(frame)
     }

@@ -30,6 +30,8 @@ pub enum Source {
     Pass,
     /// The edge itself, with a refusal or a gateway error.
     Error,
+    /// The edge itself, with a redirect or a refusal that the config asks for.
+    Rule,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -62,11 +64,21 @@ impl Outcome {
 }
 
 impl Source {
-    pub const ALL: [Self; 7] =
-        [Self::Memory, Self::Disk, Self::Stale, Self::Peer, Self::Origin, Self::Pass, Self::Error];
+    pub const HITS: [Self; 3] = [Self::Memory, Self::Disk, Self::Stale];
+    pub const MISSES: [Self; 3] = [Self::Peer, Self::Origin, Self::Pass];
+    pub const ALL: [Self; 8] = [
+        Self::Memory,
+        Self::Disk,
+        Self::Stale,
+        Self::Peer,
+        Self::Origin,
+        Self::Pass,
+        Self::Error,
+        Self::Rule,
+    ];
 
     pub fn name(self) -> &'static str {
-        ["memory", "disk", "stale", "peer", "origin", "pass", "error"][self as usize]
+        ["memory", "disk", "stale", "peer", "origin", "pass", "error", "rule"][self as usize]
     }
 }
 
@@ -110,7 +122,7 @@ impl CacheStatus {
 fn spell(name: &str, Outcome { source, forward, collapsed, stored }: Outcome) -> HeaderValue {
     let [kind, reason] = match forward {
         Some(reason) => ["; fwd=", reason.name()],
-        None if source == Source::Error => ["", ""],
+        None if matches!(source, Source::Error | Source::Rule) => ["", ""],
         None => ["; hit", ""],
     };
     let stored = if stored { "; stored" } else { "" };

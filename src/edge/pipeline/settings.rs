@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use tokio::task::spawn_blocking;
 
+use super::error_pages::ErrorPages;
 use super::metrics::{Metrics, Tallies};
 use crate::config::{Config, EdgeId};
 use crate::edge::upstream::{self, Backend};
+use crate::routing::rules::Countries;
 use crate::routing::target::Services;
 
 pub struct Settings {
@@ -15,11 +17,15 @@ pub struct Settings {
     /// By service.
     pub backends: Vec<Arc<Backend>>,
     /// By service.
-    pub(super) tallies: Vec<Arc<Tallies>>,
+    pub tallies: Vec<Arc<Tallies>>,
+    /// By service.
+    pub(super) error_pages: Vec<ErrorPages>,
+    pub(super) countries: Countries,
+    pub(super) https_port: u16,
 }
 
 impl Settings {
-    /// Reads keys and CA files. Connections to origins carry over from `old` where they can.
+    /// Reads the files that services name. Connections to origins carry over from `old` where they can.
     pub(super) async fn load(
         config: Arc<Config>,
         own: EdgeId,
@@ -27,11 +33,14 @@ impl Settings {
         upstreams: upstream::Metrics,
         old: Vec<Arc<Backend>>,
     ) -> anyhow::Result<Self> {
-        let tallies = config.services.iter().map(|it| metrics.of_service(&it.name)).collect();
+        let tallies = metrics.of_services(config.services.iter().map(|it| &it.name));
         let load = move || {
             let services = Services::load(&config)?;
             let backends = Backend::all(&config, own, &upstreams, &old)?;
-            Ok(Self { config, services, backends, tallies })
+            let error_pages =
+                config.services.iter().map(ErrorPages::load).collect::<Result<_, _>>()?;
+            let (countries, https_port) = (Countries::load(&config)?, config[own].ports.https);
+            Ok(Self { config, services, backends, tallies, error_pages, countries, https_port })
         };
         spawn_blocking(load).await?
     }

@@ -32,7 +32,7 @@ pub async fn prepare(
         Some(length)
             if length > MAX_HELD_BYTES as u64 || (length > 0 && !method.is_idempotent()) =>
         {
-            return Some(Upload::Streamed(body.boxed_unsync()));
+            return Some(Upload::streamed(body));
         }
         Some(_) => _ = timeout(idle_timeout, gather(&mut body, &mut held)).await.ok()??,
         None => {
@@ -41,7 +41,7 @@ pub async fn prepare(
                 headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
                 let frames =
                     stream::iter([Ok(Frame::data(held.freeze()))]).chain(BodyStream::new(body));
-                return Some(Upload::Streamed(BodyExt::boxed_unsync(StreamBody::new(frames))));
+                return Some(Upload::streamed(StreamBody::new(frames)));
             }
         }
     }

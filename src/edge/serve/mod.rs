@@ -5,9 +5,11 @@ mod latency;
 mod peers;
 mod prefetch;
 mod report;
+mod services;
 
 pub use clients::Clients;
 pub use latency::RoundTrips;
 pub use peers::Peers;
 pub use prefetch::routes as prefetch_routes;
 pub use report::Reporter;
+pub use services::routes as service_routes;

@@ -78,7 +78,7 @@ impl Shared {
         if !self.purges.covers(head.headers.get(SEEN_HEADER)).await {
             return None;
         }
-        let Question { service, key, level, has, detour } =
+        let Question { service, key, level, has, detour, overrides } =
             Question::take(&head.uri, &mut head.headers)?;
         let settings = self.pipeline.settings();
         let service = settings.config.service_named(service)?;
@@ -91,6 +91,9 @@ impl Shared {
             Requester::Peer { level, has, detour },
             head.headers,
         );
+        if let Some(overrides) = overrides {
+            request.apply(overrides)?;
+        }
         request.interims = Some(interims);
         let Answer { mut response, object, .. } = self.pipeline.peer(request).await?;
         let label = match (object, response.status()) {

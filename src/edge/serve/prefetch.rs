@@ -6,10 +6,9 @@ use axum::extract::State;
 use axum::routing::post;
 use axum::{Json, Router};
 use http::header::{ACCEPT_ENCODING, USER_AGENT};
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderValue, Request, StatusCode};
 use http_body_util::BodyExt;
 
-use crate::edge::fill::{CacheRequest, Requester};
 use crate::edge::pipeline::{Answer, Pipeline, Unanswered};
 use crate::edge::upstream::Failure;
 use crate::fleet::prefetch::{self, Prefetch, Prefetched};
@@ -34,16 +33,16 @@ async fn prefetch(
     if let Some(Ok(codings)) = order.accept_encoding.map(HeaderValue::try_from) {
         headers.insert(ACCEPT_ENCODING, codings);
     }
-    let backend = settings.backends[service.index()].clone();
-    let id = settings.services.key_id(service, &target.key);
-    let request = CacheRequest::new(backend, target.key.into(), id, Requester::Prefetch, headers);
-
+    let mut request = Request::new(());
+    *request.uri_mut() = format!("http://{domain}{}", order.key).parse().unwrap_or_default();
+    *request.headers_mut() = headers;
     let failed = |failure: Failure| (failure.public().0, failure.to_string());
-    let Answer { response, outcome, object } = match pipeline.prefetch(request).await {
-        Ok(answer) => answer,
-        Err(Unanswered::Failed(failure, _)) => return Err(failed(failure)),
-        Err(_) => return Err(failed(Failure::Gap)),
-    };
+    let Answer { response, outcome, object } =
+        match pipeline.prefetch(&settings, target, request).await {
+            Ok(answer) => answer,
+            Err(Unanswered::Failed(failure, _)) => return Err(failed(failure)),
+            Err(_) => return Err(failed(Failure::Gap)),
+        };
     let mut result = Prefetched {
         status: response.status().as_u16(),
         bytes: 0,

@@ -9,13 +9,14 @@ use http::header::{COOKIE, EXPECT, VIA};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::metrics::Metrics;
-use super::origin::Origin;
+use super::origin::{Origin, Spec};
+use super::overrides::Overrides;
 use super::tree::{Level, Tree};
 use super::wire;
 use crate::caching::headers::{
     CDN_LOOP, has_looped, remove_hop_by_hop, remove_overrides, remove_where,
 };
-use crate::config::{Config, EdgeId, Service, ServiceId};
+use crate::config::{Config, EdgeId, OriginHost, Service, ServiceId};
 use crate::fleet::tls::verifying_client;
 use crate::placement::KeyId;
 
@@ -28,6 +29,8 @@ pub struct Backend {
     pub config: Arc<Config>,
     pub id: ServiceId,
     pub origin: Arc<Origin>,
+    /// The same with another origin, by its mark.
+    by_rule: HashMap<u64, Arc<Self>>,
     pub(super) tree: Arc<Tree>,
     via: HeaderValue,
     /// This CDN's name in `CDN-Loop`.
@@ -45,20 +48,78 @@ impl Backend {
         let zone = if config.zone.is_empty() { "waypost" } else { config.zone.as_str() };
         let via = HeaderValue::try_from(format!("1.1 {zone}"))?;
         let (tree, system) = (Arc::new(Tree::new(config, own)?), verifying_client(None)?);
-        let old: HashMap<_, _> = old.iter().map(|it| (&it.service().name, &it.origin)).collect();
+        let mut known = HashMap::<_, Vec<_>>::new();
+        for backend in old {
+            known.entry(&backend.service().name).or_default().extend(backend.origins());
+        }
+        let origin = |spec: Spec| {
+            // What comes from a file is read again.
+            let may_stay = spec.cache.origin_ca.is_none() && spec.s3.is_none();
+            if let Some(&same) = known
+                .get(&spec.service)
+                .into_iter()
+                .flatten()
+                .find(|it| may_stay && it.spec == spec)
+            {
+                return Ok(same.clone());
+            }
+            let own_roots = spec
+                .cache
+                .origin_ca
+                .as_deref()
+                .map(|file| verifying_client(Some(file)))
+                .transpose();
+            let own_roots = own_roots
+                .with_context(|| format!("`origin_ca` of the service `{}`", spec.service))?;
+            Origin::new(spec, own_roots.as_ref().unwrap_or(&system), metrics).map(Arc::new)
+        };
         let backend = |id: ServiceId| {
             let service = &config[id];
-            let new = |tls| Arc::new(Origin::new(service, via.clone(), tls, metrics));
-            let origin = match (&service.cache.origin_ca, old.get(&service.name)) {
-                (None, Some(&old)) if old.suits(service, &via) => old.clone(),
-                (None, _) => new(system.clone()),
-                (Some(file), _) => new(verifying_client(Some(file))
-                    .with_context(|| format!("`origin_ca` of the service `{}`", service.name))?),
+            let with = |urls, host: Option<&OriginHost>, s3| {
+                let host = host.or(service.origin_host.as_ref()).cloned();
+                let spec = Spec {
+                    service: service.name.clone(),
+                    urls,
+                    host,
+                    s3,
+                    cache: service.cache.clone(),
+                    via: via.clone(),
+                };
+                let (config, tree, via) = (config.clone(), tree.clone(), via.clone());
+                anyhow::Ok(Self {
+                    config,
+                    id,
+                    origin: origin(spec)?,
+                    by_rule: HashMap::new(),
+                    tree,
+                    via,
+                    cdn_id: zone.parse()?,
+                })
             };
-            let (config, tree, via) = (config.clone(), tree.clone(), via.clone());
-            Ok(Arc::new(Self { config, id, origin, tree, via, cdn_id: zone.parse()? }))
+            let urls =
+                [&service.origin].into_iter().chain(&service.backup_origins).cloned().collect();
+            let mut backend = with(urls, None, service.s3.clone())?;
+            for rule in &service.rules {
+                if let Some((url, mark)) = rule.origin.as_ref().zip(rule.origin_mark()) {
+                    backend.by_rule.insert(
+                        mark,
+                        with(vec![url.clone()], rule.origin_host.as_ref(), None)?.into(),
+                    );
+                }
+            }
+            Ok(Arc::new(backend))
         };
         config.service_ids().map(backend).collect()
+    }
+
+    /// The one that has the origin which `overrides` name. `None` if this config has no such rule.
+    pub fn under<'a>(self: &'a Arc<Self>, overrides: Option<&Overrides>) -> Option<&'a Arc<Self>> {
+        overrides.and_then(|it| it.origin).map_or(Some(self), |mark| self.by_rule.get(&mark))
+    }
+
+    /// The service's own, and then its rules'.
+    pub fn origins(&self) -> impl Iterator<Item = &Arc<Origin>> {
+        [&self.origin].into_iter().chain(self.by_rule.values().map(|backend| &backend.origin))
     }
 
     pub fn service(&self) -> &Service {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use http_body::Body;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
@@ -19,8 +20,29 @@ use crate::caching::range::SLICE;
 /// A holder has nothing to wait for, so one that takes this many peer timeouts for a slice is slow.
 const TIMEOUTS_PER_SLICE: u32 = 5;
 
+/// Another way to the rest of a body.
+pub trait Standby: Send + Sync {
+    /// Hears of each chunk that has been given.
+    fn note(&mut self, chunk: &[u8]);
+
+    /// A body that goes on where the last one broke off, after the bytes that come with it.
+    fn take_over(&mut self, proof: Proof) -> BoxFuture<'_, Result<(Incoming, Bytes), Failure>>;
+}
+
+/// What must show that another transfer has the same body.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Proof {
+    /// Its length and the bytes so far.
+    Bytes,
+    /// Its validators too, since it may be stored under them.
+    Validators,
+}
+
 pub struct Feed {
-    body: Incoming,
+    /// `None` if it is withheld.
+    body: Option<Incoming>,
+    pub(super) standby: Option<Box<dyn Standby>>,
+    proof: Proof,
     counts: Counts,
     /// `None` for the origin.
     pub(super) peer: Option<Link>,
@@ -36,7 +58,7 @@ pub struct Feed {
 
 impl Feed {
     pub(super) fn new(
-        body: Incoming,
+        body: Option<Incoming>,
         counts: Counts,
         peer: Option<Link>,
         silence: Duration,
@@ -44,6 +66,8 @@ impl Feed {
     ) -> Self {
         Self {
             body,
+            standby: None,
+            proof: Proof::Validators,
             counts,
             peer,
             silence,
@@ -64,12 +88,17 @@ impl Feed {
 
     /// The bytes still to come, if the head said.
     pub fn remaining(&self) -> Option<u64> {
-        self.body.size_hint().exact()
+        self.body.as_ref().map_or(Some(0), |body| body.size_hint().exact())
+    }
+
+    /// Says that no cache keeps the body.
+    pub fn for_one_client(self) -> Self {
+        Self { proof: Proof::Bytes, ..self }
     }
 
     /// `None` at the end.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
-        let chunk = self.receive().await;
+        let chunk = self.receive_or_replace().await;
         match &chunk {
             Ok(chunk) => self.counts.bytes.inc_by(chunk.as_ref().map_or(0, Bytes::len) as u64),
             Err(failure) => {
@@ -80,10 +109,26 @@ impl Feed {
         chunk
     }
 
+    async fn receive_or_replace(&mut self) -> Result<Option<Bytes>, Failure> {
+        let mut chunk = self.receive().await;
+        while let (Err(_), Some(standby)) = (&chunk, &mut self.standby) {
+            // For the head, and as long again for the bytes that are compared.
+            let replaced = timeout(2 * self.silence, standby.take_over(self.proof)).await;
+            let (body, first) = replaced.map_err(|_| Failure::TimedOut)??;
+            self.body = Some(body);
+            chunk = if first.is_empty() { self.receive().await } else { Ok(Some(first)) };
+        }
+        if let (Ok(Some(chunk)), Some(standby)) = (&chunk, &mut self.standby) {
+            standby.note(chunk);
+        }
+        chunk
+    }
+
     async fn receive(&mut self) -> Result<Option<Bytes>, Failure> {
         loop {
             let started = Instant::now();
-            let frame = timeout(self.silence, self.body.frame());
+            let Some(body) = &mut self.body else { return Ok(None) };
+            let frame = timeout(self.silence, body.frame());
             let frame = match &self.peer {
                 Some(peer) => peer.while_alive(frame).await?,
                 None => frame.await,
@@ -99,7 +144,7 @@ impl Feed {
                 return Err(Failure::TimedOut);
             }
             self.received += data.len() as u64;
-            if self.body.is_end_stream() {
+            if self.body.as_ref().is_some_and(Body::is_end_stream) {
                 self.pace.lock().carried(
                     self.received,
                     self.began.elapsed(),

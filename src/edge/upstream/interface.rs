@@ -8,6 +8,7 @@ use http::header::RANGE;
 
 use super::failure::Failure;
 use super::interim::InterimSink;
+use super::overrides::Overrides;
 use super::reply::Reply;
 use super::tree::Level;
 use crate::caching::range::{END, range_field};
@@ -25,9 +26,11 @@ pub trait Upstream: Send + Sync {
 pub struct Fetch<'a> {
     pub service: &'a Service,
     pub key: &'a str,
+    /// What placement knows it by.
     pub id: KeyId,
     /// As the origin is to get them, with no range and no conditions.
     pub headers: &'a HeaderMap,
+    pub overrides: Option<&'a Overrides>,
     pub span: Range<u64>,
     /// With this, the answer may be a 304.
     pub stale: Option<&'a Object>,

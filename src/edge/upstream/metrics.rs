@@ -1,8 +1,12 @@
 //! The kinds of upstream, and what came of the requests to each.
 
-use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Registry, Result};
+use prometheus::{
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Registry, Result,
+};
 
-use crate::node::metrics::{counters, gauges};
+use crate::node::metrics::{counters, register};
+
+const ORIGIN_SECONDS: [f64; 10] = [0.005, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0];
 
 /// In the order in which they are asked.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -21,7 +25,7 @@ pub enum Kind {
 pub struct Metrics {
     by_kind: [Counts; Kind::ALL.len()],
     origin_responses: IntCounterVec,
-    origin_up: IntGaugeVec,
+    origin_seconds: HistogramVec,
 }
 
 #[derive(Clone)]
@@ -52,10 +56,12 @@ impl Metrics {
         let help = "Requests to a service's origin, by the class of their status.";
         let origin_responses =
             family("waypost_origin_responses_total", help, &["service", "class"])?;
-        let help = "Whether this edge can connect to a service's origin.";
+        let help = "Time from a request to a service's origin to the head of its response.";
+        let options = HistogramOpts::new("waypost_origin_response_seconds", help)
+            .buckets(ORIGIN_SECONDS.into());
         Ok(Self {
             origin_responses,
-            origin_up: gauges(registry, "waypost_origin_up", help, &["service"])?,
+            origin_seconds: register(registry, HistogramVec::new(options, &["service"])?)?,
             by_kind: Kind::ALL.map(|kind| Counts {
                 kind,
                 answered: asked.with_label_values(&[kind.name(), "answered"]),
@@ -72,8 +78,8 @@ impl Metrics {
             .map(|class| self.origin_responses.with_label_values(&[service, class]))
     }
 
-    pub(super) fn origin_up(&self, service: &str) -> IntGauge {
-        self.origin_up.with_label_values(&[service])
+    pub(super) fn origin_seconds(&self, service: &str) -> Histogram {
+        self.origin_seconds.with_label_values(&[service])
     }
 
     pub(super) fn of(&self, kind: Kind) -> &Counts {

@@ -54,6 +54,7 @@ impl Peer<'_> {
             key: fetch.key,
             level,
             has,
+            overrides: fetch.overrides.cloned(),
             detour: counts.kind == Kind::Detour,
         };
         let mut request = question.write(fetch.headers_for(&fetch.span), asking.seen)?;
@@ -66,8 +67,13 @@ impl Peer<'_> {
             Some(Label::Unshared) => (None, sent),
             Some(Label::Shared { version, age }) => (Some(version), sent.before(age)),
         };
-        let feed =
-            Feed::new(body, Counts::clone(counts), Some(link.clone()), silence, link.pace.clone());
+        let feed = Feed::new(
+            Some(body),
+            Counts::clone(counts),
+            Some(link.clone()),
+            silence,
+            link.pace.clone(),
+        );
         let (status, headers) = (head.status, head.headers);
         Ok(Some(Reply { status, headers, feed, stamp: asking.stamp, born, arrived: born, version }))
     }

@@ -104,7 +104,7 @@ impl Route<'_> {
             Err(failure) => failure,
         };
         // This may be the request that finds the path to be cut.
-        if self.may_detour && !self.backend.origin.health.is_reachable() {
+        if self.may_detour && !self.backend.origin.is_reachable() {
             (self.stage, self.tries) = (Kind::Detour, 0);
         }
         self.ask_peers(fetch).await?.ok_or(failure)
@@ -256,7 +256,7 @@ impl Route<'_> {
     /// One edge of each region, the nearest first, since a whole site may have lost its path.
     fn detour(&mut self, fetch: &Fetch) -> Option<Link> {
         let (Backend { config, tree, origin, .. }, links) = (self.backend, &self.upstreams.links);
-        if origin.health.is_reachable() {
+        if origin.is_reachable() {
             return None;
         }
         self.may_detour = false;
@@ -294,7 +294,7 @@ impl Route<'_> {
         };
         link.first_byte <= max_delay
             || self.backend.service().shield.is_some()
-            || origin.health.is_down()
+            || origin.is_down()
             || is_slower() != Some(true)
     }
 

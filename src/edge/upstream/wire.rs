@@ -9,9 +9,11 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Uri};
 
 use super::failure::Failure;
+use super::overrides::Overrides;
 use super::tree::Level;
 use crate::caching::headers::{remove_hop_by_hop, remove_where, whole_number};
 use crate::caching::time::millis;
+use crate::config::FieldEdit;
 use crate::edge::object::Version;
 use crate::fleet::purge::SEEN_HEADER;
 
@@ -24,6 +26,10 @@ const VERSION: HeaderName = HeaderName::from_static("waypost-version");
 /// In milliseconds: `Age` would lose up to a second at each hop.
 const AGE: HeaderName = HeaderName::from_static("waypost-age");
 const DETOUR: HeaderName = HeaderName::from_static("waypost-detour");
+const TTL: HeaderName = HeaderName::from_static("waypost-ttl");
+const ORIGIN: HeaderName = HeaderName::from_static("waypost-origin");
+/// One line for each, as `name:value`.
+const FIELD: HeaderName = HeaderName::from_static("waypost-field");
 const UNSHARED: HeaderName = HeaderName::from_static("waypost-unshared");
 
 #[derive(Debug, PartialEq)]
@@ -36,6 +42,7 @@ pub struct Question<'a> {
     pub has: Option<Version>,
     /// The asker cannot reach the origin, and asks this edge to go straight there.
     pub detour: bool,
+    pub overrides: Option<Overrides>,
 }
 
 /// What a peer says of its response.
@@ -73,9 +80,22 @@ impl<'a> Question<'a> {
         if self.detour {
             headers.insert(DETOUR, 1.into());
         }
+        // In the service's name, so that an edge which knows no partitions refuses.
+        let mut partition = String::new();
+        if let Some(overrides) = &self.overrides {
+            partition = format!("~{}", overrides.partition);
+            headers.extend(overrides.ttl.map(|ttl| (TTL, millis(ttl).into())));
+            headers.extend(overrides.origin.map(|mark| (ORIGIN, mark.into())));
+            for FieldEdit { name, value } in &overrides.fields {
+                let line =
+                    HeaderValue::try_from([name.as_ref(), &b":"[..], value.as_bytes()].concat());
+                headers.append(FIELD, line.map_err(|error| Failure::connection(&error))?);
+            }
+        }
         let mut request = Request::new(Bytes::new());
-        *request.uri_mut() = Uri::try_from([OBJECT_PATH, self.service, self.key].concat())
-            .map_err(|error| Failure::connection(&error))?;
+        *request.uri_mut() =
+            Uri::try_from([OBJECT_PATH, self.service, &partition, self.key].concat())
+                .map_err(|error| Failure::connection(&error))?;
         *request.headers_mut() = headers;
         Ok(request)
     }
@@ -87,8 +107,12 @@ impl<'a> Question<'a> {
         let level = Level(number(headers, &LEVEL)?.try_into().ok()?);
         let has = number(headers, &VERSION).map(Version);
         let detour = headers.contains_key(DETOUR);
+        let (service, overrides) = match service.split_once('~') {
+            Some((service, partition)) => (service, Some(read_overrides(partition, headers)?)),
+            None => (service, None),
+        };
         remove_where(headers, |name| is_internal(name) || name == http::header::HOST);
-        Some(Self { service, key, level, has, detour })
+        Some(Self { service, key, level, has, detour, overrides })
     }
 }
 
@@ -117,6 +141,20 @@ impl Label {
     }
 }
 
+fn read_overrides(partition: &str, headers: &HeaderMap) -> Option<Overrides> {
+    let edit = |line: &HeaderValue| {
+        let (name, value) =
+            line.as_bytes().split_at(line.as_bytes().iter().position(|byte| *byte == b':')?);
+        Some(FieldEdit { name: name.try_into().ok()?, value: value[1..].try_into().ok()? })
+    };
+    Some(Overrides {
+        partition: partition.parse().ok()?,
+        ttl: number(headers, &TTL).map(Duration::from_millis),
+        origin: number(headers, &ORIGIN),
+        fields: headers.get_all(FIELD).iter().map(edit).collect::<Option<_>>()?,
+    })
+}
+
 fn number(headers: &HeaderMap, name: &HeaderName) -> Option<u64> {
     whole_number(headers.get(name)?.as_bytes())
 }
@@ -129,8 +167,22 @@ mod tests {
     #[test]
     fn a_question_arrives_with_its_key_and_the_clients_fields_as_they_were() {
         let has = Some(Version(u64::MAX));
-        let question =
-            Question { service: "s", key: "//a%2Fb;c?d=/&d", level: Level(7), has, detour: true };
+        let edit =
+            |value| FieldEdit { name: http::header::FROM, value: HeaderValue::from_static(value) };
+        let overrides = Some(Overrides {
+            partition: u64::MAX,
+            ttl: Some(Duration::ZERO),
+            origin: Some(3),
+            fields: vec![edit("a: b"), edit("")],
+        });
+        let question = Question {
+            service: "s",
+            key: "//a%2Fb;c?d=/&d",
+            level: Level(7),
+            has,
+            detour: true,
+            overrides,
+        };
         let request = question.write(fields(&["a: 1"]), 0.into()).unwrap();
         let mut head = request.into_parts().0;
         assert_eq!(Question::take(&head.uri, &mut head.headers), Some(question));

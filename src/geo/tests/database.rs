@@ -36,7 +36,7 @@ fn database(quarters: [Vec<u8>; 4]) -> Vec<u8> {
     file
 }
 
-fn sample() -> Vec<u8> {
+pub fn sample() -> Vec<u8> {
     let nested = |country| {
         let continent = object(&[("code", text("EU"))]);
         object(&[("country", object(&[("iso_code", text(country))])), ("continent", continent)])

@@ -1,4 +1,4 @@
-mod database;
+pub mod database;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 

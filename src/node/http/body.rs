@@ -3,16 +3,28 @@
 use std::error::Error;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::SystemTime;
 
 use bytes::Bytes;
+use http::HeaderMap;
+use http::header::{CONTENT_LENGTH, DATE};
 use http_body::{Body, Frame, SizeHint};
+use http_body_util::combinators::UnsyncBoxBody;
 use hyper::body::Incoming;
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use crate::caching::time::Time;
 
 pub type BoxError = Box<dyn Error + Send + Sync>;
 
 pub enum RequestBody {
     Http1(Incoming),
-    Http2 { stream: h2::RecvStream, left: Option<u64> },
+    Http2 {
+        stream: h2::RecvStream,
+        left: Option<u64>,
+    },
+    /// `None` if it is empty.
+    Http3(Option<UnsyncBoxBody<Bytes, BoxError>>),
 }
 
 /// An error breaks the transfer.
@@ -24,6 +36,29 @@ pub trait ResponseBody: Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin
 
     /// The client has stopped reading.
     fn pause(&mut self) {}
+
+    /// For a 101: where the connection leads from then on.
+    fn take_tunnel(&mut self) -> Option<Tunnel> {
+        None
+    }
+}
+
+pub struct Tunnel {
+    pub far_end: Box<dyn Duplex>,
+    /// Hears how many bytes go to the client. It is dropped when the tunnel closes.
+    pub on_sent: Box<dyn FnMut(usize) + Send>,
+}
+
+pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+/// Adds what hyper adds for HTTP/1.
+pub(super) fn complete_head(headers: &mut HeaderMap, body: &impl Body) {
+    headers.entry(DATE).or_insert_with(|| Time::from(SystemTime::now()).to_field());
+    if let Some(length) = body.size_hint().exact().filter(|_| !body.is_end_stream()) {
+        headers.entry(CONTENT_LENGTH).or_insert_with(|| length.into());
+    }
 }
 
 impl ResponseBody for axum::body::Body {}
@@ -39,6 +74,8 @@ impl Body for RequestBody {
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         match self.get_mut() {
             Self::Http1(body) => Pin::new(body).poll_frame(cx).map_err(Into::into),
+            Self::Http3(None) => Poll::Ready(None),
+            Self::Http3(Some(body)) => Pin::new(body).poll_frame(cx),
             Self::Http2 { stream, left } => {
                 let Some(data) = ready!(stream.poll_data(cx)?) else { return Poll::Ready(None) };
                 stream.flow_control().release_capacity(data.len())?;
@@ -52,6 +89,7 @@ impl Body for RequestBody {
         match self {
             Self::Http1(body) => body.is_end_stream(),
             Self::Http2 { stream, .. } => stream.is_end_stream(),
+            Self::Http3(body) => body.is_none(),
         }
     }
 
@@ -59,6 +97,7 @@ impl Body for RequestBody {
         match self {
             Self::Http1(body) => body.size_hint(),
             Self::Http2 { left, .. } => left.map_or_else(SizeHint::new, SizeHint::with_exact),
+            Self::Http3(body) => body.as_ref().map_or(SizeHint::with_exact(0), Body::size_hint),
         }
     }
 }

@@ -13,6 +13,10 @@ use super::body::{RequestBody, ResponseBody};
 
 /// A longer request head gets 431.
 pub const MAX_HEAD_BYTES: usize = 64 << 10;
+/// Of one HTTP/2 or HTTP/3 connection.
+pub const MAX_STREAMS: u32 = 200;
+/// What such a client may upload ahead of the origin, on one stream and on all together.
+pub const UPLOAD_WINDOW: u32 = 1 << 20;
 /// More than this many that the client has yet to take are dropped. They are only advice.
 const MAX_INTERIMS: usize = 16;
 

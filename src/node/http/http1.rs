@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::CONNECTION;
-use http::{HeaderValue, Request, Response, Version};
+use http::{HeaderValue, Request, Response, StatusCode, Version};
 use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
@@ -21,6 +21,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use super::body::{RequestBody, ResponseBody};
 use super::handler::{Handler, Interim, Interims, MAX_HEAD_BYTES, Peer};
 use super::socket::Socket;
+use super::tunnel;
 use super::watchdog::{Exchange, Marks, WatchedBody};
 
 /// hyper takes no further frame of a body while it holds this much.
@@ -35,7 +36,7 @@ pub async fn serve(
     marks: &Arc<Marks>,
     stopping: impl Future,
 ) {
-    let connection = http1::Builder::new()
+    let mut connection = http1::Builder::new()
         .max_header_size(MAX_HEAD_BYTES)
         .max_buf_size(MAX_BUFFER_BYTES)
         .header_read_timeout(None)
@@ -44,18 +45,31 @@ pub async fn serve(
             TokioIo::new(Socket::http1(io, marks.clone())),
             service_fn(|request| respond(&handler, request, peer, marks)),
         );
-    let mut connection = pin!(connection);
-    let last_call = async {
+    let mut last_call = pin!(async {
         stopping.await;
         marks.closing.store(true, Relaxed);
         tokio::time::sleep(LAST_CALL).await;
-    };
-    tokio::select! {
+    });
+    let served = tokio::select! {
         biased;
-        _ = &mut connection => return,
-        () = last_call => connection.as_mut().graceful_shutdown(),
+        served = &mut connection => served,
+        () = &mut last_call => {
+            Pin::new(&mut connection).graceful_shutdown();
+            let _ = connection.await;
+            return;
+        }
+    };
+    let far_end = marks.tunnel.lock().take();
+    if let (Ok(()), Some(far_end)) = (served, far_end) {
+        let http1::Parts { io, read_buf, .. } = connection.into_parts();
+        let (io, ahead) = io.into_inner().into_inner();
+        let early = read_buf.into_iter().chain(ahead).collect();
+        // A tunnel has no end to wait for, and its client will connect to another edge.
+        tokio::select! {
+            _ = Box::pin(tunnel::carry(io, early, *far_end, marks)) => {}
+            () = last_call => {}
+        }
     }
-    let _ = connection.await;
 }
 
 fn respond<H: Handler>(
@@ -93,7 +107,9 @@ fn respond<H: Handler>(
             head.take().map_or(Poll::Pending, Poll::Ready)
         });
         let mut head: Response<H::Body> = head.await;
-        if marks.closing.load(Relaxed) {
+        if head.status() == StatusCode::SWITCHING_PROTOCOLS {
+            *marks.tunnel.lock() = head.body_mut().take_tunnel().map(Box::new);
+        } else if marks.closing.load(Relaxed) {
             head.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
         marks.awaits_head.store(false, Relaxed);

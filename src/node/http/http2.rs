@@ -4,27 +4,22 @@ use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Poll, ready};
-use std::time::SystemTime;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 use h2::server::SendResponse;
 use h2::{Reason, RecvStream, SendStream};
-use http::header::{CONTENT_LENGTH, DATE};
+use http::header::CONTENT_LENGTH;
 use http::{Request, Response};
 use http_body::Body;
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use super::body::{RequestBody, ResponseBody};
-use super::handler::{Handler, Interims, MAX_HEAD_BYTES, Peer};
+use super::body::{RequestBody, ResponseBody, complete_head};
+use super::handler::{Handler, Interims, MAX_HEAD_BYTES, MAX_STREAMS, Peer, UPLOAD_WINDOW};
 use super::socket::Socket;
 use super::watchdog::{Exchange, Marks, WatchedBody};
 use crate::caching::headers::whole_number;
-use crate::caching::time::Time;
 
-const MAX_STREAMS: u32 = 200;
-/// What a client may upload ahead of the origin, on one stream and on all together.
-const UPLOAD_WINDOW: u32 = 1 << 20;
 /// What a stream may have waiting for the socket, before it takes the next frame of its body.
 const SEND_BUFFER_BYTES: usize = 64 << 10;
 
@@ -84,12 +79,9 @@ async fn respond<B: ResponseBody>(
         }
     });
     let (mut head, body) = response.await?.into_parts();
-    let (body, headers) = (exchange.answer(body), &mut head.headers);
-    headers.entry(DATE).or_insert_with(|| Time::from(SystemTime::now()).to_field());
+    let body = exchange.answer(body);
+    complete_head(&mut head.headers, &body);
     let is_empty = body.is_end_stream();
-    if let Some(length) = body.size_hint().exact().filter(|_| !is_empty) {
-        headers.entry(CONTENT_LENGTH).or_insert_with(|| length.into());
-    }
     let stream = stream.send_response(Response::from_parts(head, ()), is_empty).ok()?;
     if is_empty { Some(()) } else { send_body(body, stream).await }
 }

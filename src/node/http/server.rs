@@ -3,23 +3,22 @@
 use std::io::Write;
 use std::net::IpAddr;
 use std::os::fd::AsRawFd;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::ServerConfig;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::connection::{Connection, Shared};
 use super::handler::{Handler, Peer};
 use super::metrics::Counts;
-use super::watchdog::Marks;
-use super::{http1, http2};
-use crate::config::Limits;
+use super::quic;
+use crate::config::{Config, Limits};
 
 const FULL: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\nconnection: close\r\n\
     content-length: 21\r\n\r\ntoo many connections\n";
@@ -28,18 +27,17 @@ const FULL: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\nconn
 #[derive(Clone)]
 pub struct Server(Arc<Shared>);
 
-struct Shared {
-    limits: Limits,
-    counts: Counts,
-    stopping: CancellationToken,
-    tasks: TaskTracker,
-}
-
 impl Server {
-    pub fn new(limits: Limits, counts: Counts) -> Self {
+    /// With a `config`, its trusted proxies may use the PROXY protocol.
+    pub fn new(
+        limits: Limits,
+        counts: Counts,
+        config: Option<watch::Receiver<Arc<Config>>>,
+    ) -> Self {
         Self(Arc::new(Shared {
             limits,
             counts,
+            config,
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
         }))
@@ -57,8 +55,14 @@ impl Server {
         }
     }
 
+    pub fn serve_quic(&self, endpoints: Vec<quinn::Endpoint>, handler: impl Handler) {
+        for endpoint in endpoints {
+            self.0.tasks.spawn(quic::accept(self.0.clone(), endpoint, handler.clone()));
+        }
+    }
+
     pub async fn stop(&self) {
-        let Shared { limits, counts, stopping, tasks } = &*self.0;
+        let Shared { limits, counts, stopping, tasks, .. } = &*self.0;
         stopping.cancel();
         tasks.close();
         if timeout(limits.shutdown_timeout, tasks.wait()).await.is_err() {
@@ -103,8 +107,8 @@ impl Server {
         tls: &Option<TlsAcceptor>,
         handler: &impl Handler,
     ) {
-        let Shared { limits, counts, tasks, .. } = &*self.0;
-        if counts.open.get() >= limits.connections as i64 {
+        let Shared { counts, tasks, .. } = &*self.0;
+        if self.0.is_full() {
             counts.refused.inc();
             if let (None, Ok(mut stream)) = (tls, stream.into_std()) {
                 let _ = stream.write(FULL);
@@ -113,64 +117,16 @@ impl Server {
             }
             return;
         }
-        counts.open.inc();
         let peer = Peer { address: from.to_canonical(), tls: tls.is_some() };
-        let marks = Arc::new(Marks::new(stream.as_raw_fd()));
-        handler.connected(peer, || marks.tcp()?.least_round_trip);
-        let connection = Connection { server: self.0.clone(), peer, marks };
+        let connection = Connection::new(&self.0, peer, stream.as_raw_fd());
+        handler.connected(peer, || connection.marks.tcp()?.least_round_trip);
         let handler = handler.clone();
         match tls {
+            _ if self.0.trusts(peer.address) => {
+                tasks.spawn(connection.proxied(stream, tls.clone(), handler))
+            }
             None => tasks.spawn(connection.http1(stream, handler)),
             Some(tls) => tasks.spawn(connection.tls(tls.accept(stream), handler)),
         };
-    }
-}
-
-struct Connection {
-    server: Arc<Shared>,
-    peer: Peer,
-    marks: Arc<Marks>,
-}
-
-impl Connection {
-    async fn tls(self, handshake: tokio_rustls::Accept<TcpStream>, handler: impl Handler) {
-        let Ok(Ok(stream)) = timeout(self.server.limits.head_timeout, handshake).await else {
-            return;
-        };
-        match stream.get_ref().1.alpn_protocol() {
-            Some(b"h2") => Box::pin(self.http2(stream, handler)).await,
-            _ => Box::pin(self.http1(stream, handler)).await,
-        }
-    }
-
-    async fn http1(self, io: impl AsyncRead + AsyncWrite + Unpin, handler: impl Handler) {
-        let serving = http1::serve(io, handler, self.peer, &self.marks, self.stopping());
-        self.watch(pin!(serving), false).await;
-    }
-
-    async fn http2(self, io: impl AsyncRead + AsyncWrite + Unpin, handler: impl Handler) {
-        let serving = http2::serve(io, handler, self.peer, &self.marks, self.stopping());
-        self.watch(pin!(serving), true).await;
-    }
-
-    fn stopping(&self) -> impl Future<Output = ()> {
-        // A token of its own: waiting on the shared one would take its lock at every wake-up.
-        self.server.stopping.child_token().cancelled_owned()
-    }
-
-    async fn watch(&self, serving: impl Future + Unpin, multiplexed: bool) {
-        tokio::select! {
-            biased;
-            _ = serving => {}
-            () = self.marks.overdue(self.server.limits, multiplexed) => {
-                self.server.counts.timed_out.inc();
-            }
-        }
-    }
-}
-
-impl Drop for Connection {
-    fn drop(&mut self) {
-        self.server.counts.open.dec();
     }
 }

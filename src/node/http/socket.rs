@@ -60,6 +60,11 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Socket<T> {
         Self { io, marks, is_http1: false, backlog, input, sent_ahead: false, timer: None }
     }
 
+    /// With any byte that it has read ahead.
+    pub fn into_inner(self) -> (T, Option<u8>) {
+        (self.io, if let Input::Ahead(byte) = self.input { Some(byte) } else { None })
+    }
+
     fn write(&mut self, cx: &mut Context, bufs: &[IoSlice]) -> Poll<io::Result<usize>> {
         if bufs.iter().any(|buf| !buf.is_empty()) && std::mem::take(&mut self.sent_ahead) {
             return Poll::Ready(Ok(1));

@@ -17,7 +17,7 @@ use http_body::{Body, Frame, SizeHint};
 use parking_lot::Mutex;
 use tokio::time::{Instant, Sleep, sleep};
 
-use super::body::ResponseBody;
+use super::body::{ResponseBody, Tunnel};
 use crate::config::Limits;
 use crate::sys::TcpInfo;
 
@@ -30,7 +30,7 @@ const LOOKS_PER_HEAD_TIMEOUT: u32 = 2;
 /// requests need to know of each other.
 #[derive(Default)]
 pub struct Marks {
-    /// Open for as long as the connection is served.
+    /// Open for as long as the connection is served. QUIC has none, and gives -1.
     socket: RawFd,
     /// Requests that have been read and not yet answered in full.
     pub open: AtomicU32,
@@ -51,6 +51,8 @@ pub struct Marks {
     pub can_pause: AtomicBool,
     /// 1xx responses for the socket to write, which hyper cannot do.
     pub interims: Mutex<Vec<u8>>,
+    /// Where the connection leads once a 101 has been written.
+    pub tunnel: Mutex<Option<Box<Tunnel>>>,
 }
 
 impl Marks {

@@ -9,13 +9,14 @@ use serde::{Deserialize, Serialize};
 
 use super::input::Input;
 use super::refusal::Refusal;
-use crate::config::Config;
+use crate::config::{Config, Rule};
 use crate::node::http::Peer;
 use crate::placement::load::Steered;
 use crate::router::redirect;
 use crate::router::shared::Router;
 use crate::router::status::Via;
 use crate::routing::locate::Locator;
+use crate::routing::rules::{Countries, Reach, Ruling, facts};
 use crate::routing::target::Services;
 use crate::routing::url::{Url, UrlError};
 use crate::routing::{Channel, Explanation, Query, Table, Verdict};
@@ -30,6 +31,21 @@ pub struct Request {
     pub client: Option<IpAddr>,
     /// Without it, what the URL's host implies.
     pub via: Option<Via>,
+    /// For the rules. Without it, GET.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub method: Option<String>,
+    /// For the rules, as lines of `Name: value`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub headers: Option<String>,
+}
+
+/// A rule that the request meets at the edge.
+#[derive(Serialize, Deserialize)]
+pub struct MetRule {
+    /// From 1, within its service.
+    pub number: usize,
+    pub line: usize,
+    pub actions: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -47,6 +63,8 @@ pub struct Explained {
     pub rule: String,
     /// Where a redirect leads; for a hot key, the first of several.
     pub location: Option<String>,
+    #[serde(default)]
+    pub rules: Vec<MetRule>,
     #[serde(flatten)]
     pub ranking: Explanation,
 }
@@ -60,6 +78,7 @@ pub(super) async fn answer(
         &snapshot.config,
         &snapshot.services,
         &snapshot.locator,
+        &snapshot.countries,
         &snapshot.table,
     )?;
     Ok(Json(Explained { router: Some(router.name.to_string()), ..explained }))
@@ -71,6 +90,7 @@ impl Request {
         config: &Config,
         services: &Services,
         locator: &Locator,
+        countries: &Countries,
         table: &Table,
     ) -> Result<Explained, UrlError> {
         let url: Url = self.url.parse()?;
@@ -111,6 +131,48 @@ impl Request {
         let location =
             edge.map(|edge| redirect::location(config, edge, &target, peer, &url.path_and_query));
         let region = config.regions.get(region.index()).map(|region| region.name.to_string());
-        Ok(Explained { router: None, service, via, key, client, region, rule, location, ranking })
+        let rules = self.rules(&config[target.service].rules, &url, &target.key, countries)?;
+        Ok(Explained {
+            router: None,
+            service,
+            via,
+            key,
+            client,
+            region,
+            rule,
+            location,
+            rules,
+            ranking,
+        })
+    }
+
+    fn rules(
+        &self,
+        rules: &[Rule],
+        url: &Url,
+        key: &str,
+        countries: &Countries,
+    ) -> Result<Vec<MetRule>, UrlError> {
+        if rules.is_empty() {
+            return Ok(Vec::new());
+        }
+        let method = self.method.as_deref().unwrap_or("GET").to_ascii_uppercase();
+        let mut request = http::Request::builder()
+            .method(&*method)
+            .uri(format!("http://{}{}", url.host, url.path_and_query));
+        for line in self.headers.iter().flat_map(|lines| lines.lines()) {
+            let (name, value) = line.split_once(':').unwrap_or((line, ""));
+            request = request.header(name.trim(), value.trim().as_bytes());
+        }
+        let request = request.body(()).map_err(|error| UrlError::NoRequest(error.to_string()))?;
+        let facts = facts(&request, self.client.map(|client| client.to_canonical()), countries);
+        let ruling = Ruling::of(rules, key, &facts, Reach::Client)
+            .map_err(|error| UrlError::NoRequest(error.to_string()))?;
+        let met = |&index: &usize| MetRule {
+            number: index + 1,
+            line: rules[index].line,
+            actions: rules[index].actions(),
+        };
+        Ok(ruling.met.iter().map(met).collect())
     }
 }

@@ -6,6 +6,7 @@ mod input;
 pub mod prefetch;
 pub mod purge;
 mod refusal;
+mod service;
 pub mod status;
 mod urls;
 
@@ -43,6 +44,7 @@ pub(super) fn for_peers(router: &Arc<Router>) -> axum::Router {
 fn reads() -> Routes {
     Routes::new()
         .route(status::PATH, get(status::answer).post(status::answer))
+        .route(service::PATH, get(service::answer))
         .route("/api/traffic", get(status::traffic))
         .route(explain::PATH, get(explain::answer).post(explain::answer))
         .route("/api/shard", get(urls::shard).post(urls::shard))
@@ -68,7 +70,10 @@ async fn require_token(
     let is_valid = |(scheme, token): (&str, &str)| {
         scheme.eq_ignore_ascii_case("bearer") && router.base.identity.is_admin_token(token.trim())
     };
-    if offered.is_some_and(is_valid) {
+    // The status page leaves `Authorization` to a proxy that asks for a password.
+    let from_page =
+        request.headers().get("waypost-token").and_then(|it| Some(("bearer", it.to_str().ok()?)));
+    if offered.is_some_and(is_valid) || from_page.is_some_and(is_valid) {
         return next.run(request).await;
     }
     let refusal = Refusal::new(

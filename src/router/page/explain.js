@@ -70,7 +70,7 @@ function failure(error) {
   return h("p", { class: "refusal", role: "alert" }, badge(VERDICTS.down, text));
 }
 
-function answer({ via, key, region, rule, location, hot, last_resort, edges }) {
+function answer({ via, key, region, rule, location, rules, hot, last_resort, edges }) {
   const fact = (name, ...value) => [h("dt", {}, name), h("dd", {}, value)];
   const code = (text) => h("code", {}, visible(text));
   const lastTaken = edges.findLastIndex(({ verdict }) => verdict === "taken");
@@ -80,7 +80,9 @@ function answer({ via, key, region, rule, location, hot, last_resort, edges }) {
     h("dl", {},
       fact("Region", h("b", {}, region ?? "none"), h("span", { class: "quiet" }, ` (${rule})`)),
       fact(via === "dns" ? "DNS name" : "Key", code(key), hot && h("span", { class: "quiet" }, " (hot)")),
-      location && fact("Redirect", code(location))),
+      location && fact("Redirect", code(location)),
+      rules.map(({ number, line, actions }) =>
+        fact(`Rule ${number}`, code(actions.join(", ")), h("span", { class: "quiet" }, ` (line ${line})`)))),
     last_resort && h("p", {}, badge(VERDICTS.full, "No edge is up, so those that seem down are offered.")),
     lastTaken < 0 && h("p", {}, badge(VERDICTS.down, "No edge can take this request.")),
     listed.length > 0 && h("table", {},

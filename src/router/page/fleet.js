@@ -9,7 +9,7 @@ const MOST_LARGE_TILES = 36;
 const MOST_PROBLEMS = 4;
 
 /** Worst first. Each has its own shape and word, so that none is told by colour alone. */
-const CONDITIONS = {
+export const CONDITIONS = {
   down: { sign: "✕", tone: "bad" },
   stranded: { sign: "⊘", tone: "bad", word: "no origin", finding: "cut off from an origin" },
   full: { sign: "▲", tone: "warn" },

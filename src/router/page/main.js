@@ -59,6 +59,7 @@ function draw() {
   show(byId("zone"), status.zone);
   show(byId("verdict"), badge(summary, summary.text));
   show(byId("source"), `seen from ${status.router} · v${status.version} · `, h("b", {}, clock(answeredAt)));
+  show(byId("services"), status.services.map((name) => h("a", { href: `service?${new URLSearchParams({ name })}` }, name)));
   showFleet(status);
   showKeys(status);
   showDistances(status);

@@ -15,7 +15,10 @@ const HTML: &str = "text/html; charset=utf-8";
 const CSS: &str = "text/css; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
-const FILES: [(&str, &str, &str); 12] = [
+const FILES: [(&str, &str, &str); 15] = [
+    ("/service", HTML, include_str!("service.html")),
+    ("/page/service.js", SCRIPT, include_str!("service.js")),
+    ("/page/order.js", SCRIPT, include_str!("order.js")),
     ("/", HTML, include_str!("index.html")),
     ("/page/icon.svg", "image/svg+xml", include_str!("icon.svg")),
     ("/page/style.css", CSS, include_str!("style.css")),

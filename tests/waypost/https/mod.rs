@@ -19,8 +19,8 @@ use tokio_rustls::TlsConnector;
 
 use crate::support::Reply;
 
-/// Fetches `url` from `node` over HTTP/2, trusting only the roots in `pem`.
-async fn fetch(node: SocketAddr, url: &str, pem: &str) -> anyhow::Result<Reply> {
+/// Trusts only the roots in `pem`, and offers only `protocol`.
+pub fn client(pem: &str, protocol: &str) -> anyhow::Result<ClientConfig> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten());
     #[expect(deprecated, reason = "ring is the provider that the product uses")]
@@ -28,8 +28,13 @@ async fn fetch(node: SocketAddr, url: &str, pem: &str) -> anyhow::Result<Reply> 
     let tls =
         ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
     let mut tls = tls.with_root_certificates(roots).with_no_client_auth();
-    tls.alpn_protocols = vec![b"h2".to_vec()];
+    tls.alpn_protocols = vec![protocol.into()];
+    Ok(tls)
+}
 
+/// Fetches `url` from `node` over HTTP/2.
+pub async fn fetch(node: SocketAddr, url: &str, pem: &str) -> anyhow::Result<Reply> {
+    let tls = client(pem, "h2")?;
     let request = Request::get(url).body(Empty::<Bytes>::new())?;
     let name = request.uri().host().unwrap().to_string().try_into()?;
     let stream =

@@ -23,7 +23,7 @@ use crate::support::{Cdn, Origin, PATIENCE};
 const OVERRIDE: &str = "ttl_overrides = [{ path = '*', ttl = '1h' }]";
 
 /// `answer` is told how many requests came before.
-async fn site(
+pub async fn site(
     keys: &str,
     answer: impl Fn(usize, Request<Incoming>) -> Response<Body> + Send + Sync + 'static,
 ) -> (Origin, Rig) {
@@ -37,7 +37,7 @@ async fn site(
 }
 
 /// Sends the head of a request, with `more` fields, on a connection that the test keeps.
-async fn send(rig: &Rig, line: &str, more: &str) -> TcpStream {
+pub async fn send(rig: &Rig, line: &str, more: &str) -> TcpStream {
     let mut stream = TcpStream::connect(rig.0.address("e1", Cdn::HTTP)).await.unwrap();
     let head = format!("{line}\r\nhost: site.cdn.test\r\n{more}\r\n");
     stream.write_all(head.as_bytes()).await.unwrap();
@@ -45,7 +45,7 @@ async fn send(rig: &Rig, line: &str, more: &str) -> TcpStream {
 }
 
 /// What arrives up to `marker`, or to the end of the connection.
-async fn read_to(stream: &mut TcpStream, marker: &str) -> String {
+pub async fn read_to(stream: &mut TcpStream, marker: &str) -> String {
     let mut text = String::new();
     while !text.ends_with(marker) {
         match timeout(PATIENCE, stream.read_u8()).await.unwrap() {

@@ -1,5 +1,7 @@
 //! The status page, in a real browser.
 
+mod service;
+
 use std::time::Duration;
 
 use tokio_util::task::AbortOnDropHandle;

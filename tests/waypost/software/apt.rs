@@ -6,9 +6,9 @@ use std::time::{Duration, SystemTime};
 
 use super::fleet::Fleet;
 use super::server::Server;
+use crate::sites::recipes;
 use crate::support::{noise, run};
 
-const KEYS: &str = r#"ttl_overrides = [{ path = "*.deb", ttl = "30d" }]"#;
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
 const PUBLISH: &str = "
@@ -92,7 +92,12 @@ impl<'f> Apt<'f> {
 async fn apt_updates_and_downloads_before_and_after_the_repository_changes() {
     let mut fleet = Fleet::describe("debian");
     let nginx = Server::nginx(&fleet.cdn).await;
-    fleet.start(&nginx.url(), KEYS).await;
+    fleet
+        .start(
+            &nginx.url(),
+            &recipes::keys("A package mirror").replace("192.0.2.81", "127.0.0.1:9"),
+        )
+        .await;
     // Twice at each edge, so that each holds the indexes whether or not it is their home.
     let ways = ["e1", "e2", "go", "e1", "e2"].iter().enumerate();
     let machines: Vec<_> = ways

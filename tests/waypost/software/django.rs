@@ -3,10 +3,6 @@
 use std::collections::BTreeSet;
 use std::process::Command;
 
-use data_encoding::BASE64;
-use rcgen::PublicKeyData;
-use ring::digest::{SHA256, digest};
-
 use super::fleet::{EDGES, Fleet, Logged};
 use super::server::Server;
 use crate::support::{Browser, Cdn, run};
@@ -33,16 +29,6 @@ async fn django(fleet: &Fleet) -> Server {
     let flags = format!("--bind {} --threads 4 --keep-alive 75", Server::address(cdn));
     Server::start(cdn, &mut python(&format!("-m gunicorn {flags} --access-logfile - website")))
         .await
-}
-
-/// Gives the fleet a certificate, and returns the flag that makes Chromium trust it.
-fn certify(fleet: &mut Fleet) -> String {
-    let made = rcgen::generate_simple_self_signed([fleet.name(), fleet.name_of("*")]).unwrap();
-    fleet.cdn.write("www.pem", made.cert.pem());
-    fleet.cdn.write("www.key", made.signing_key.serialize_pem());
-    fleet.cdn.tables("[tls]\ncertificates = [{ cert = \"www.pem\", key = \"www.key\" }]");
-    let key = digest(&SHA256, &made.signing_key.subject_public_key_info());
-    format!("--ignore-certificate-errors-spki-list={}", BASE64.encode(key.as_ref()))
 }
 
 fn https(host: &str) -> String {
@@ -75,7 +61,8 @@ async fn is_logged_out_at_every_edge(browser: &mut Browser, fleet: &Fleet) {
 #[ignore = "needs chromium, gunicorn and python3-django"]
 async fn an_editor_works_in_the_admin_and_a_stranger_sees_none_of_it() {
     let mut fleet = Fleet::describe("www");
-    let (django, trust, site) = (django(&fleet).await, certify(&mut fleet), https(&fleet.name()));
+    let (django, trust, site) =
+        (django(&fleet).await, fleet.cdn.certify("www", "").chromium_flag, https(&fleet.name()));
     fleet.cdn.replace("[peering]", "[peering]\nstore_after = 1");
     fleet.start(&django.url(), &format!("public_url = \"{site}\"\n{OVERRIDES}")).await;
     let browser = async |name: &str| {

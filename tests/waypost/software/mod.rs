@@ -1,9 +1,13 @@
 //! Real clients and real origins, with a router and two edges between them.
 //!
-//! Each service has the keys that `docs/origins.md` gives for its kind of origin.
+//! Each service has the keys that `docs/recipes.md` gives for its kind of origin.
 
 mod apt;
+mod balancer;
+mod bucket;
+mod chromium;
 mod django;
+mod failover;
 mod fleet;
 mod hls;
 mod registry;

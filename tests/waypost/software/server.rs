@@ -1,6 +1,7 @@
 //! An outside program as the origin.
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::process::Command;
 
 use tokio::net::TcpStream;
@@ -19,8 +20,11 @@ impl Server {
     }
 
     pub async fn start(cdn: &Cdn, command: &mut Command) -> Self {
-        let address = Self::address(cdn);
-        let mut process = Process::spawn(command, &cdn.path("origin.log"));
+        Self::start_at(Self::address(cdn), &cdn.path("origin.log"), command).await
+    }
+
+    pub async fn start_at(address: SocketAddr, log: &Path, command: &mut Command) -> Self {
+        let mut process = Process::spawn(command, log);
         eventually("the origin listens", async || {
             assert!(process.is_running(), "the origin exited");
             TcpStream::connect(address).await.is_ok()
@@ -31,18 +35,26 @@ impl Server {
 
     /// Serves the folder `www` as nginx does unless told otherwise: with validators and no lifetime.
     pub async fn nginx(cdn: &Cdn) -> Self {
+        Self::nginx_as(cdn, "origin", Self::address(cdn), "").await
+    }
+
+    /// `more` goes in its `server` block.
+    pub async fn nginx_as(cdn: &Cdn, name: &str, address: SocketAddr, more: &str) -> Self {
         std::fs::create_dir_all(cdn.path("www")).unwrap();
-        let address = Self::address(cdn);
         let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path nginx.tmp;"))
             .concat();
         let settings = format!(
-            "daemon off; master_process off; pid nginx.pid; error_log stderr; events {{}}
-             http {{ {temporary} access_log origin.log; server {{ listen {address}; root www; }} }}"
+            "daemon off; master_process off; pid {name}.pid; error_log stderr; events {{}}
+             http {{ {temporary} access_log {name}.log; server {{ listen {address}; root www; {more} }} }}"
         );
         let mut nginx = Command::new("nginx");
-        nginx.arg("-p").arg(cdn.path("")).arg("-c").arg(cdn.write("nginx.conf", settings));
-        Self::start(cdn, &mut nginx).await
+        nginx
+            .arg("-p")
+            .arg(cdn.path(""))
+            .arg("-c")
+            .arg(cdn.write(&format!("{name}.conf"), settings));
+        Self::start_at(address, &cdn.path(&format!("{name}.log")), &mut nginx).await
     }
 
     pub fn url(&self) -> String {

@@ -13,10 +13,9 @@ use tokio::time::timeout;
 
 use super::{PATIENCE, Process, eventually};
 
-const FLAGS: [&str; 9] = [
+const FLAGS: [&str; 8] = [
     "--headless",
     "--disable-gpu",
-    "--disable-quic",
     "--no-first-run",
     "--disable-background-networking",
     "--disable-component-update",
@@ -57,7 +56,8 @@ impl Browser {
         command.arg(format!("--user-data-dir={}", profile.path().display()));
         let known: String = hosts.iter().map(|(name, ip)| format!("MAP {name} {ip}, ")).collect();
         command.arg(format!("--host-resolver-rules={known}MAP * ~NOTFOUND, EXCLUDE 127.*"));
-        command.args(flags);
+        let wants_quic = flags.iter().any(|flag| flag.contains("quic"));
+        command.args(flags).args((!wants_quic).then_some("--disable-quic"));
         let mut browser = Self {
             faults: Vec::new(),
             socket: BufReader::new(UnixStream::from_std(ours).unwrap()),
@@ -107,7 +107,7 @@ impl Browser {
 
     /// The value of a JavaScript expression.
     pub async fn eval(&mut self, expression: &str) -> Value {
-        let script = json!({"expression": expression, "returnByValue": true});
+        let script = json!({"expression": expression, "returnByValue": true, "awaitPromise": true});
         let mut outcome = self.call("Runtime.evaluate", script).await;
         assert!(outcome["exceptionDetails"].is_null(), "{expression}: {outcome}");
         outcome["result"]["value"].take()

@@ -2,6 +2,7 @@
 
 mod browser;
 mod cdn;
+mod certificate;
 mod client;
 pub mod dns;
 mod metrics;

@@ -60,7 +60,9 @@ impl Origin {
             while let Ok((stream, _)) = listener.accept().await {
                 let _ = stream.set_nodelay(true);
                 connections.spawn(
-                    http1::Builder::new().serve_connection(TokioIo::new(stream), service.clone()),
+                    http1::Builder::new()
+                        .serve_connection(TokioIo::new(stream), service.clone())
+                        .with_upgrades(),
                 );
             }
         });

@@ -11,12 +11,13 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use http::Uri;
 use hyper::rt::{Read, ReadBufCursor, Write};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_rustls::{FixedServerNameResolver, HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::connect::dns::Name;
 use hyper_util::client::legacy::connect::{Connected, Connection, HttpConnector};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tower_service::Service;
@@ -28,12 +29,20 @@ const ADDRESSES_FOR: Duration = Duration::from_secs(1);
 
 pub type Connector = HttpsConnector<Tcp>;
 
-pub fn connector(tls: ClientConfig, within: Duration) -> Connector {
+/// `name` is the one that TLS asks for and checks, in place of the URL's.
+pub fn connector(
+    tls: ClientConfig,
+    name: Option<ServerName<'static>>,
+    within: Duration,
+) -> Connector {
     let mut tcp = HttpConnector::new_with_resolver(Resolver::default());
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
     tcp.set_connect_timeout(Some(within));
-    let builder = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http();
+    let mut builder = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http();
+    if let Some(name) = name {
+        builder = builder.with_server_name_resolver(FixedServerNameResolver::new(name));
+    }
     builder.enable_http1().wrap_connector(Tcp(tcp))
 }
 

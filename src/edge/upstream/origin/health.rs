@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 
 use http::Uri;
 use parking_lot::Mutex;
-use prometheus::IntGauge;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tower_service::Service;
@@ -33,12 +32,10 @@ pub struct Probe {
     pub connector: Connector,
     pub uri: Uri,
     pub within: Duration,
-    pub up: IntGauge,
 }
 
 impl Health {
     pub fn new(probe: Probe) -> Arc<Self> {
-        probe.up.set(1);
         let (record, probing) = Default::default();
         Arc::new(Self { record, reachable: watch::Sender::new(true), probing, probe })
     }
@@ -96,7 +93,6 @@ impl Health {
     fn set_reachable(&self, reachable: bool) {
         if self.is_reachable() != reachable {
             self.reachable.send_replace(reachable);
-            self.probe.up.set(reachable.into());
         }
     }
 
@@ -112,7 +108,7 @@ impl Probe {
         loop {
             let started = Instant::now();
             let connected = self.connects().await;
-            let Some(health) = health.upgrade() else { break };
+            let Some(health) = health.upgrade() else { return };
             health.set_reachable(connected || health.record.lock().has_answered_since(started));
             sleep(PROBE_EVERY).await;
             // In this order, so that a failure in between finds a probe or starts one.
@@ -121,8 +117,6 @@ impl Probe {
                 return;
             }
         }
-        // A reload has done away with this origin, and no alert should outlive it.
-        self.up.set(1);
     }
 
     async fn connects(&self) -> bool {

@@ -1,34 +1,42 @@
-//! A service's origin.
+//! A service's origin, with its backups.
 
+mod bucket;
 mod connector;
+mod credentials;
 mod health;
 mod pool;
 mod record;
+mod replay;
+mod server;
+mod servers;
+mod strikes;
+mod upload;
 
 use std::ops::Range;
-use std::pin::pin;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, Shared};
+use futures_util::future::{BoxFuture, Shared, join_all};
 use http::header::{CONTENT_RANGE, DATE, VIA};
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 use parking_lot::Mutex;
-use prometheus::IntCounter;
+use prometheus::Histogram;
 use rustls::ClientConfig;
 use tokio::time::timeout;
 
-use health::{Health, Probe};
-use pool::Pool;
-pub use pool::Upload;
+pub use bucket::Bucket;
+use replay::Replay;
+use server::{Call, Server};
+use servers::Servers;
+pub use upload::Upload;
 
 use super::failure::Failure;
 use super::feed::Feed;
 use super::interface::{Fetch, Upstream};
 use super::interim::InterimSink;
-use super::metrics::{Counts, Kind, Metrics};
+use super::metrics::{Kind, Metrics};
+use super::overrides::Overrides;
 use super::pace::Pace;
 use super::reply::Reply;
 use super::wire;
@@ -36,71 +44,119 @@ use crate::caching::conditional::add_validators;
 use crate::caching::freshness::birth;
 use crate::caching::headers::{remove_hop_by_hop, remove_where};
 use crate::caching::range::{ContentRange, END};
-use crate::config::Service;
+use crate::config::service_cache::ServiceCache;
+use crate::config::{self, Name, OriginHost, S3};
 use crate::edge::clock::now;
 
-/// A failing origin is logged this often, and counted every time.
-const COMPLAIN_EVERY: Duration = Duration::from_secs(10);
-
 pub struct Origin {
-    pub health: Arc<Health>,
+    pub spec: Spec,
     pub(super) pace: Arc<Mutex<Pace>>,
     /// The time to connect, for as long as no request has been timed.
     first_connection: OnceLock<Shared<BoxFuture<'static, ()>>>,
-    service: Service,
-    via: HeaderValue,
-    pool: Pool,
-    counts: Counts,
-    responses: [IntCounter; 5],
-    complained: Mutex<Option<Instant>>,
+    servers: Arc<Servers>,
 }
 
-/// A request, as the origin is to get it.
+/// All that an origin is made from.
+#[derive(PartialEq)]
+pub struct Spec {
+    pub service: Name,
+    /// The first, and then its backups.
+    pub urls: Vec<config::Origin>,
+    pub host: Option<OriginHost>,
+    pub s3: Option<S3>,
+    pub cache: ServiceCache,
+    pub via: HeaderValue,
+}
+
+/// A request, as the origin is to get it but for what rules change.
 pub struct Outbound<'a> {
     pub method: Method,
     pub key: &'a str,
     pub headers: HeaderMap,
     pub upload: Upload,
     pub interims: Option<&'a InterimSink>,
+    pub overrides: Option<&'a Overrides>,
 }
 
 impl Origin {
-    pub fn new(service: &Service, via: HeaderValue, tls: ClientConfig, metrics: &Metrics) -> Self {
-        let connector = connector::connector(tls, service.cache.connect_timeout);
-        let probe = Probe {
-            connector: connector.clone(),
-            uri: service.origin.to_string().parse().unwrap_or_default(),
-            within: service.cache.connect_timeout,
-            up: metrics.origin_up(&service.name),
+    /// It reads a bucket's credentials.
+    pub fn new(spec: Spec, tls: &ClientConfig, metrics: &Metrics) -> anyhow::Result<Self> {
+        let bucket = spec.s3.as_ref().map(Bucket::load).transpose()?.map(Arc::new);
+        let server = |url| {
+            Server::new(
+                &spec.service,
+                url,
+                spec.host.as_ref(),
+                bucket.clone(),
+                &spec.cache,
+                tls.clone(),
+            )
+            .map(Arc::new)
         };
-        Self {
-            health: Health::new(probe),
-            pace: Arc::default(),
-            first_connection: OnceLock::new(),
-            service: service.clone(),
-            via,
-            pool: Pool::new(&connector, service.cache.origin_timeout),
-            responses: metrics.origin_responses(&service.name),
+        let servers = Arc::new(Servers {
+            all: spec.urls.iter().map(server).collect::<Result<_, _>>()?,
             counts: metrics.of(Kind::Origin).clone(),
-            complained: Mutex::new(None),
+            responses: metrics.origin_responses(&spec.service),
+            seconds: metrics.origin_seconds(&spec.service),
+        });
+        Ok(Self { spec, pace: Arc::default(), first_connection: OnceLock::new(), servers })
+    }
+
+    /// Whether any of its servers takes connections.
+    pub fn is_reachable(&self) -> bool {
+        self.servers.all.iter().any(|server| server.health.is_reachable())
+    }
+
+    /// Whether a request would most likely wait in vain.
+    pub fn is_down(&self) -> bool {
+        self.servers.all.iter().all(|server| server.health.is_down())
+    }
+
+    /// Whether every request has gone unanswered for some seconds.
+    pub fn is_stalled(&self) -> bool {
+        self.servers.all.iter().all(|server| server.health.is_stalled())
+    }
+
+    pub async fn until_unreachable(&self) {
+        loop {
+            join_all(self.servers.all.iter().map(|server| server.health.until_unreachable())).await;
+            if !self.is_reachable() {
+                return;
+            }
         }
     }
 
-    /// Whether it can go on serving after a reload.
-    pub fn suits(&self, service: &Service, via: &HeaderValue) -> bool {
-        let Service { name, origin, cache, .. } = &self.service;
-        (name, origin, cache, &self.via) == (&service.name, &service.origin, &service.cache, via)
+    /// Each server, and whether it is well. With no backup, only a lost connection counts against it.
+    pub fn standings(&self) -> impl Iterator<Item = (&config::Origin, bool)> {
+        let is_well = |server: &Server| {
+            if self.servers.have_backups() {
+                !server.is_out()
+            } else {
+                server.health.is_reachable()
+            }
+        };
+        self.servers.all.iter().map(move |server| (&server.url, is_well(server)))
+    }
+
+    /// The times to its responses' heads, together with those of the service's other origins.
+    pub fn seconds(&self) -> &Histogram {
+        &self.servers.seconds
+    }
+
+    /// The status for a request that must not reach it.
+    pub fn refusal(&self, method: &Method, key: &str) -> Option<StatusCode> {
+        self.spec.s3.as_ref().and_then(|_| Bucket::path(method, key).err())
     }
 
     /// Whether its first byte is expected within `time`. If it has never been asked, a connection finds
     /// that out, in `time` at most.
     pub(super) async fn answers_within(&self, time: Duration) -> bool {
-        if self.health.is_down() {
+        if self.is_down() {
             return false;
         }
         if self.pace.lock().first_byte().is_none() {
             let connect = || {
-                let (health, pace) = (self.health.clone(), self.pace.clone());
+                let (health, pace) = (self.servers.all[0].health.clone(), self.pace.clone());
                 let timing = tokio::spawn(async move {
                     let started = Instant::now();
                     if health.connects().await {
@@ -116,33 +172,41 @@ impl Origin {
 
     /// Returns once the head is in, with the fields that are passed on.
     pub async fn send(&self, outbound: Outbound<'_>) -> Result<Response<Feed>, Failure> {
-        let Outbound { method, key, headers, upload, interims } = outbound;
-        let mut request = Request::new(());
-        *request.method_mut() = method;
-        *request.headers_mut() = headers;
-        *request.uri_mut() = Uri::try_from(format!("{}{key}", self.service.origin))
-            .map_err(|error| Failure::connection(&error))?;
-        interims.inspect(|sink| sink.listen_to(&mut request));
-        let sent = Instant::now();
-        self.health.sent(sent);
-        let mut exchange = pin!(self.pool.send(request, upload, !self.health.is_reachable()));
-        let mut response = loop {
-            match timeout(record::DOUBT_AFTER, &mut exchange).await {
-                Ok(answer) => break answer.inspect_err(|failure| self.failed(failure, sent))?,
-                Err(_) => self.health.waited(),
-            }
-        };
-        self.health.answered();
-        self.counts.answered.inc();
-        self.responses[usize::from(response.status().as_u16() / 100).clamp(2, 5) - 1].inc();
-        let headers = response.headers_mut();
+        let call = self.call(outbound)?;
+        let method = call.method.clone();
+        let again = (self.servers.have_backups() && method == Method::GET && call.is_repeatable())
+            .then(|| call.clone());
+        let response = self.servers.send(call).await?;
+        let replay = again.map(|call| Replay::new(self.servers.clone(), call, &response));
+
+        let (mut head, body) = response.into_parts();
+        let headers = &mut head.headers;
         remove_hop_by_hop(headers);
         remove_where(headers, wire::is_internal);
         headers.entry(DATE).or_insert_with(|| now().to_field());
-        headers.append(VIA, self.via.clone());
-        let silence = self.service.cache.origin_timeout;
-        Ok(response
-            .map(|body| Feed::new(body, self.counts.clone(), None, silence, self.pace.clone())))
+        headers.append(VIA, self.spec.via.clone());
+        let is_shown =
+            self.spec.s3.is_none() || Bucket::screen_response(&method, &mut head.status, headers);
+        let (counts, silence) = (self.servers.counts.clone(), self.spec.cache.origin_timeout);
+        let mut feed =
+            Feed::new(is_shown.then_some(body), counts, None, silence, self.pace.clone());
+        feed.standby = replay.map(|replay| Box::new(replay) as _);
+        Ok(Response::from_parts(head, feed))
+    }
+
+    fn call(
+        &self,
+        Outbound { method, key, mut headers, mut upload, interims, overrides }: Outbound,
+    ) -> Result<Call, Failure> {
+        let path = if self.spec.s3.is_some() {
+            Bucket::screen_request(&mut headers);
+            upload = Upload::NONE;
+            Bucket::path(&method, key).map_err(Failure::Status)?
+        } else {
+            key.into()
+        };
+        overrides.iter().flat_map(|it| &it.fields).for_each(|edit| edit.apply(&mut headers));
+        Ok(Call { method, path, headers, upload, interims: interims.cloned() })
     }
 
     /// Some origins refuse a range that ends past the object, as a whole slice may.
@@ -164,13 +228,14 @@ impl Origin {
         if let Some(stale) = fetch.stale {
             add_validators(&mut headers, &stale.headers);
         }
-        let (stamp, sent, upload) = (fetch.purges.stamp(), now(), Upload::Held(Bytes::new()));
+        let (stamp, sent, upload) = (fetch.purges.stamp(), now(), Upload::NONE);
         let outbound = Outbound {
             method: Method::GET,
             key: fetch.key,
             headers,
             upload,
             interims: fetch.interims,
+            overrides: fetch.overrides,
         };
         let (head, feed) = self.send(outbound).await?.into_parts();
         let (mut status, mut headers, arrived) = (head.status, head.headers, now());
@@ -186,18 +251,6 @@ impl Origin {
         }
         let born = birth(&headers, sent, arrived);
         Ok(Reply { status, headers, feed, stamp, born, arrived, version: None })
-    }
-
-    fn failed(&self, failure: &Failure, sent: Instant) {
-        self.health.failed(failure, sent);
-        self.responses[0].inc();
-        self.counts.failed.inc();
-        let mut last = self.complained.lock();
-        if last.is_none_or(|last| last.elapsed() > COMPLAIN_EVERY) {
-            *last = Some(Instant::now());
-            let Service { name, origin, .. } = &self.service;
-            tracing::warn!("cannot fetch from {origin}, the origin of `{name}`: {failure}");
-        }
     }
 }
 

@@ -15,6 +15,7 @@ use hyper_util::rt::{TokioExecutor, TokioTimer};
 use tokio::time::timeout;
 
 use super::connector::Connector;
+use super::upload::Upload;
 use crate::edge::upstream::failure::{Failure, MAX_FIELDS, MAX_HEAD_BYTES};
 use crate::node::http::BoxError;
 
@@ -29,12 +30,6 @@ pub struct Pool {
     /// For second tries: the pool's other connections may be just as dead.
     fresh: Client,
     timeout: Duration,
-}
-
-/// The body of a request.
-pub enum Upload {
-    Held(Bytes),
-    Streamed(Streamed),
 }
 
 impl Pool {
@@ -56,7 +51,9 @@ impl Pool {
         let client = if is_doubted { &self.fresh } else { &self.pooled };
         match upload {
             Upload::Held(bytes) => self.send_held(client, request, bytes).await,
-            Upload::Streamed(body) => self.send_streamed(client, request, body).await,
+            Upload::Streamed(body) => {
+                self.send_streamed(client, request, body.boxed_unsync()).await
+            }
         }
     }
 

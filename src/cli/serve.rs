@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use nix::sys::prctl::set_thp_disable;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
@@ -41,8 +40,6 @@ pub struct Args {
 }
 
 pub fn router(args: Args) -> anyhow::Result<()> {
-    // Huge pages pay for a cache. Here they would only round each thread's few objects up to 2 MiB.
-    let _ = set_thp_disable(true);
     let config = Arc::new(args.file.load()?);
     let nodes = config.router_ids().map(|id| (id, &config[id].node));
     let id = args.choose("router", nodes.collect())?;

@@ -36,16 +36,20 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::config::{Config, EdgeId};
 use crate::fleet::purge::Follower;
 use crate::node::{Base, Command, Control};
+use crate::sys;
 use access_log::AccessLog;
 use compress::Compressor;
 use directory::Directories;
 use distances::Distances;
 use fill::Fills;
-use object::Cache;
+use object::{Cache, MIN_PROMOTED_BYTES};
 use pipeline::{Copies, ErrorPages, Observer, Pipeline};
 use serve::{Clients, Peers, Reporter, RoundTrips};
 use store::Store;
 use upstream::{Bucket, Upstreams};
+
+/// Each takes 2 MiB of address space.
+const MAX_PAGED_BODIES: u64 = 1 << 20;
 
 /// Reads the files that only edges use.
 pub fn check_files(config: &Config) -> anyhow::Result<()> {
@@ -65,6 +69,12 @@ pub async fn run(config: Arc<Config>, id: EdgeId, mut control: Control) -> anyho
     let (folder, sizes, metrics) = (state_dir.join("cache"), own.cache.clone(), registry.clone());
     let store = spawn_blocking(move || Store::open(&folder, &sizes, &metrics)).await??;
     let cache = Cache::new(store.clone());
+    let slots = (own.cache.memory / MIN_PROMOTED_BYTES as u64).min(MAX_PAGED_BODIES);
+    if let Err(error) = sys::map_pages(slots as usize) {
+        tracing::info!(
+            "large bodies will be copied to sockets, since no memory file can be mapped: {error}"
+        );
+    }
     let purges =
         Follower::start(name, state_dir, base.config.subscribe(), client.clone(), registry)?;
     let purges = Arc::new(purges);

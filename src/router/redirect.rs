@@ -85,13 +85,14 @@ impl Redirect {
 
 impl Handler for Redirect {
     type Body = Full<Bytes>;
+    const ANSWERS_AT_ONCE: bool = true;
 
     fn handle(
         &self,
         request: Request<RequestBody>,
         peer: Peer,
         _: &mut Interims,
-    ) -> impl Future<Output = Response<Self::Body>> + use<> {
+    ) -> impl Future<Output = Response<Self::Body>> + Unpin + use<> {
         let start = Instant::now();
         let answer = answer(&self.0.snapshot.load(), &request, peer, self.0.https_port);
         let response = answer.into_response(request);

@@ -79,7 +79,10 @@ impl Cache {
 
     /// Stores a head, unless by the time that the disk has room it is no longer `wanted`.
     pub async fn put(&self, id: KeyId, object: Arc<Object>, wanted: impl Fn() -> bool) -> bool {
-        let room = self.0.reserve(&Entry::Head { object: object.clone(), family: 0 }).await;
+        let room = self
+            .0
+            .reserve(&key(id, Part::Head), &Entry::Head { object: object.clone(), family: 0 })
+            .await;
         let (place, family) = self.place(id, &object).await;
         if !wanted() {
             return false;

@@ -1,11 +1,13 @@
 //! What the edge keeps in its store, and the form that it has on the disk.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes};
 use http::{HeaderName, HeaderValue, StatusCode};
 
+use super::packing;
 use super::response::{Object, Place, Shelf, compact};
 use super::version::Version;
 use crate::caching::freshness::Freshness;
@@ -15,10 +17,19 @@ use crate::caching::time::{Time, millis};
 use crate::caching::vary::{Codings, Variant, Vary};
 use crate::edge::store::{DigestKey, Slices, Value};
 use crate::fleet::purge::Stamp;
+use crate::sys::{locate_pages, to_pages};
 
 /// The first byte of an entry says what it is, and in which format. Any other is a miss.
 const SLICE_V1: u8 = 1;
 const HEAD_V1: u8 = 2;
+/// How a head's encoded form starts, before its texts.
+const NUMBER_BYTES: usize = 118;
+const DIGEST_KEY_AT: Range<usize> = 78..94;
+/// With a longer body, the head is too small a part to be worth packing.
+const MAX_PACKED_BYTES: usize = 1 << 10;
+/// A shorter body is as cheap to copy as to send by its pages.
+pub const MIN_PROMOTED_BYTES: usize = 64 << 10;
+
 /// What a field costs in a `HeaderMap`, beyond its text.
 const FIELD_BYTES: usize = 112;
 /// The allocator's share of an object's eight or so allocations.
@@ -85,6 +96,54 @@ impl Value for Entry {
             }
             _ => None,
         }
+    }
+
+    fn pack(&self) -> Option<Box<[u8]>> {
+        let (digest_key, object) = (self.digest_key(), self.object()?);
+        if inline(object).len() > MAX_PACKED_BYTES {
+            return None;
+        }
+        let (mut meta, mut packed) = (Vec::with_capacity(1024), Vec::with_capacity(1024));
+        let body = self.encode(&mut meta);
+        packed.put_slice(&digest_key.unwrap_or_default());
+        packed.put_u16(body.len() as u16);
+        packed.put_slice(&body);
+        if digest_key.is_some() {
+            meta[DIGEST_KEY_AT].fill(0);
+        }
+        let (numbers, texts) = meta.split_at(NUMBER_BYTES);
+        packing::pack(numbers, texts, &mut packed)?;
+        Some(packed[..].into())
+    }
+
+    fn unpack(packed: &[u8]) -> Option<Self> {
+        let (digest_key, mut rest) = packed.split_first_chunk()?;
+        let length = rest.try_get_u16().ok()?;
+        let body = Bytes::copy_from_slice(rest.split_off(..length.into())?);
+        let mut meta = packing::unpack(NUMBER_BYTES, rest)?;
+        if *digest_key != DigestKey::default() {
+            meta[DIGEST_KEY_AT].copy_from_slice(digest_key);
+        }
+        Self::decode(&meta, body)
+    }
+
+    fn promote(&self) -> Option<Self> {
+        let paged = |body: &Bytes| {
+            to_pages(
+                Some(body)
+                    .filter(|it| it.len() >= MIN_PROMOTED_BYTES && locate_pages(it).is_none())?,
+            )
+        };
+        Some(match self {
+            Self::Slice(bytes) => Self::Slice(paged(bytes)?),
+            Self::Head { object, family } => {
+                let body = Place::Inline(paged(&inline(object))?);
+                Self::Head {
+                    object: Arc::new(Object { body, ..Object::clone(object) }),
+                    family: *family,
+                }
+            }
+        })
     }
 
     fn digest_key(&self) -> Option<DigestKey> {
@@ -210,6 +269,43 @@ mod tests {
             body,
         };
         Entry::Head { object: Arc::new(object), family: 8 }
+    }
+
+    #[test]
+    fn a_small_head_is_packed_and_a_large_body_promoted_without_a_change() {
+        let encoded = |entry: &Entry| {
+            let mut meta = Vec::new();
+            (entry.encode(&mut meta), meta)
+        };
+        let Entry::Head { object, family } = head(Place::Inline("body".into())) else {
+            unreachable!()
+        };
+        let mut fresh = Object::clone(&object);
+        fresh.terms.freshness.lifetime = Duration::from_secs(9);
+        for entry in [
+            Entry::Head { object, family },
+            Entry::Head { object: fresh.into(), family },
+            head(Place::Slices(Shelf(6))),
+        ] {
+            let (packed, (_, meta)) = (entry.pack().unwrap(), encoded(&entry));
+            assert_eq!(
+                (&meta[DIGEST_KEY_AT], &meta[NUMBER_BYTES..][..10]),
+                (&[9; 16][..], &b"\0\0\0\x06static"[..])
+            );
+            assert_eq!(packed[..16], entry.digest_key().unwrap_or_default());
+            assert_eq!(encoded(&Entry::unpack(&packed).unwrap()), encoded(&entry));
+            assert!(packed.len() < meta.len() && entry.promote().is_none());
+        }
+        crate::sys::map_pages(4096).unwrap();
+        let body = Bytes::from_iter((0..MIN_PROMOTED_BYTES).map(|at| (at % 251) as u8));
+        for entry in [Entry::Slice(body.clone()), head(Place::Inline(body))] {
+            let promoted = entry.promote().unwrap();
+            assert!(
+                encoded(&promoted) == encoded(&entry)
+                    && promoted.promote().is_none()
+                    && entry.pack().is_none()
+            );
+        }
     }
 
     #[test]

@@ -2,10 +2,11 @@
 
 mod cache;
 mod entry;
+mod packing;
 mod response;
 mod version;
 
 pub use cache::{Cache, Reach};
-pub use entry::Entry;
+pub use entry::{Entry, MIN_PROMOTED_BYTES};
 pub use response::{Object, Place, RequestFields, Shelf, prepare, unrange};
 pub use version::Version;

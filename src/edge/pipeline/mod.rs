@@ -77,7 +77,7 @@ impl Pipeline {
         request: Request<RequestBody>,
         peer: Peer,
         interims: &mut Interims,
-    ) -> impl Future<Output = Response<Metered>> + use<> {
+    ) -> impl Future<Output = Response<Metered>> + Unpin + use<> {
         let settings = self.settings.load();
         let client =
             forwarded::client(peer, request.headers(), &settings.config.routing.trusted_proxies);

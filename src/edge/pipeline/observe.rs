@@ -117,6 +117,10 @@ impl Observation {
 }
 
 impl ResponseBody for Metered {
+    fn is_whole(&self) -> bool {
+        matches!(self.content, Content::Whole(_))
+    }
+
     fn can_pause(&self) -> bool {
         self.content.can_pause()
     }

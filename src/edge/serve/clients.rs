@@ -17,6 +17,7 @@ pub struct Clients {
 
 impl Handler for Clients {
     type Body = Metered;
+    const ANSWERS_AT_ONCE: bool = true;
 
     fn connected(&self, peer: Peer, round_trip: impl FnOnce() -> Option<Duration>) {
         let routing = &self.pipeline.settings().config.routing;
@@ -34,7 +35,7 @@ impl Handler for Clients {
         request: Request<RequestBody>,
         peer: Peer,
         interims: &mut Interims,
-    ) -> impl Future<Output = Response<Metered>> + use<> {
+    ) -> impl Future<Output = Response<Metered>> + Unpin + use<> {
         self.pipeline.client(request, peer, interims)
     }
 }

@@ -56,7 +56,7 @@ impl Handler for Peers {
         request: Request<RequestBody>,
         _: Peer,
         interims: &mut Interims,
-    ) -> impl Future<Output = Response<Body>> + use<> {
+    ) -> impl Future<Output = Response<Body>> + Unpin + use<> {
         if !wire::is_question(request.uri()) {
             return self.0.routes.clone().call(request).map(|Ok(response)| response).boxed();
         }

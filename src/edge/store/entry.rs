@@ -52,6 +52,22 @@ pub trait Value: Send + Sync + Sized + 'static {
     /// The reverse of [`encode`](Self::encode). The bytes have passed their checksum.
     fn decode(meta: &[u8], body: Bytes) -> Option<Self>;
 
+    /// A form that takes less memory, for while it is not in demand. It starts with its digest key, or
+    /// with zeros.
+    fn pack(&self) -> Option<Box<[u8]>> {
+        None
+    }
+
+    /// The reverse of [`pack`](Self::pack).
+    fn unpack(_packed: &[u8]) -> Option<Self> {
+        None
+    }
+
+    /// The same value in a form that is cheaper to send, now that it is in demand.
+    fn promote(&self) -> Option<Self> {
+        None
+    }
+
     /// What to list for it in cache digests, if anything.
     fn digest_key(&self) -> Option<DigestKey>;
 

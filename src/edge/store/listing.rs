@@ -12,6 +12,9 @@ use super::entry::DigestKey;
 use super::memory::cost;
 use super::{Key, Store, Value};
 
+/// How many entries a sweep reads between two rests.
+const PAGE: usize = 4096;
+
 /// What a [`Store::sweep`] does with a head or a variant.
 pub enum Fate<V> {
     Keep,
@@ -22,16 +25,19 @@ pub enum Fate<V> {
 }
 
 impl<V: Value> Store<V> {
-    /// The digest key of every value in either tier, once each. No file is read.
+    /// The digest key of every value in either tier, once each. It reads the index files.
     pub async fn digest_keys(&self) -> Vec<DigestKey> {
         let store = self.clone();
         let list = move || {
             let mut keys = Vec::new();
-            store.0.memory.for_each_head(|_, value| keys.extend(value.digest_key()));
-            if let Some(disk) = &store.0.disk {
+            store.0.memory.for_each_head(|_, resident| keys.extend(resident.digest_key()));
+            for disk in store.0.disks.all() {
                 disk.for_each_queued(|value| keys.extend(value.digest_key()));
-                let written = (0..).map_while(|page| disk.heads(page)).flatten();
-                keys.extend(written.filter_map(|head| head.entry.digest_key()));
+                let mut number = 0;
+                while let Ok(Some((heads, next))) = disk.heads_from(number) {
+                    keys.extend(heads.iter().filter_map(|head| head.entry.digest_key()));
+                    number = next;
+                }
             }
             keys.sort_unstable_by_key(|key| u128::from_ne_bytes(*key));
             keys.dedup();
@@ -54,27 +60,29 @@ impl<V: Value> Store<V> {
         };
         // Entries pass between the tiers in both directions, so memory is swept before and after.
         sweep_memory().await?;
-        // What is still queued is in no page.
+        // What is still queued is in no segment.
         self.flush().await?;
-        for page in 0.. {
-            let Some(heads) = self.0.disk.as_ref().and_then(|disk| disk.heads(page)) else { break };
-            let (store, judge, started) = (self.clone(), judge.clone(), Instant::now());
-            spawn_blocking(move || store.sweep_disk(heads, &*judge)).await??;
-            // Clients keep at least half of the disk's time.
-            tokio::time::sleep(started.elapsed()).await;
-        }
+        let (store, judge_disks) = (self.clone(), judge.clone());
+        spawn_blocking(move || {
+            store.0.disks.all().try_for_each(|disk| store.sweep_disk(disk, &*judge_disks))
+        })
+        .await??;
         sweep_memory().await?;
         self.flush().await
     }
 
-    fn sweep_disk(
-        &self,
-        mut heads: Vec<Located>,
-        judge: &impl Fn(&V) -> Fate<V>,
-    ) -> io::Result<()> {
-        let Some(disk) = &self.0.disk else { return Ok(()) };
-        heads.sort_unstable_by_key(|head| head.entry.slot);
-        heads.into_iter().try_for_each(|head| self.sweep_one(disk, head, judge))
+    fn sweep_disk(&self, disk: &Disk<V>, judge: &impl Fn(&V) -> Fate<V>) -> io::Result<()> {
+        let mut number = 0;
+        while let Some((heads, next)) = disk.heads_from(number)? {
+            for page in heads.chunks(PAGE) {
+                let started = Instant::now();
+                page.iter().try_for_each(|&head| self.sweep_one(disk, head, judge))?;
+                // Clients keep at least half of the disk's time.
+                std::thread::sleep(started.elapsed());
+            }
+            number = next;
+        }
+        Ok(())
     }
 
     fn sweep_one(
@@ -98,10 +106,11 @@ impl<V: Value> Store<V> {
         let memory = &self.0.memory;
         // Weak, so that what is evicted meanwhile is freed.
         let mut heads = Vec::new();
-        memory.for_each_head(|key, value| heads.push((*key, Arc::downgrade(value))));
-        for (key, value) in heads {
-            let Some(value) = value.upgrade() else { continue };
-            self.seal(key, &value, judge(&value), || memory.holds(&key, &value));
+        memory.for_each_head(|key, resident| heads.push((*key, Arc::downgrade(resident))));
+        for (key, resident) in heads.into_iter().filter_map(|(key, it)| Some((key, it.upgrade()?)))
+        {
+            let Some(value) = resident.value() else { continue };
+            self.seal(key, &value, judge(&value), || memory.houses(&key, &resident));
         }
     }
 
@@ -121,7 +130,7 @@ impl<V: Value> Store<V> {
     }
 
     fn replace_if(&self, key: Key, value: Arc<V>, unchanged: impl FnOnce() -> bool) -> bool {
-        let disk = self.0.disk.as_ref();
+        let disk = self.0.disks.of(&key);
         let ticket = disk
             .filter(|disk| disk.contains(&key))
             .and_then(|disk| Handle::current().block_on(disk.reserve(cost(&*value))));

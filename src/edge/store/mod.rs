@@ -5,6 +5,7 @@
 
 mod admission;
 mod disk;
+mod disks;
 mod entry;
 mod listing;
 mod memory;
@@ -16,12 +17,13 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::Context;
+use futures_util::future::join_all;
 use parking_lot::{Mutex, MutexGuard};
 use prometheus::Registry;
 
 use self::admission::Doorkeeper;
-use self::disk::{Disk, Found, Ticket};
+use self::disk::{Found, Ticket};
+use self::disks::Disks;
 use self::memory::Memory;
 use self::metrics::Metrics;
 pub use entry::{DigestKey, Key, Part, SLICE_BYTES, Slices, Tier, Value};
@@ -39,7 +41,7 @@ pub struct Store<V: Value>(Arc<Tiers<V>>);
 
 struct Tiers<V: Value> {
     memory: Arc<Memory<V>>,
-    disk: Option<Disk<V>>,
+    disks: Disks<V>,
     doorkeeper: Option<Mutex<Doorkeeper>>,
     /// The disk takes every value, and keeps more than memory would.
     prefers_disk: bool,
@@ -56,14 +58,12 @@ impl<V: Value> Store<V> {
         let metrics = Metrics::register(registry)?;
         let capacity = usize::try_from(config.memory).unwrap_or(usize::MAX);
         let memory = Arc::new(Memory::new(config.policy, capacity, metrics.memory.clone()));
-        let lender = memory.clone();
-        let disk = Disk::open(folder, config, metrics, move |bytes| lender.lend(bytes))
-            .with_context(|| format!("cannot keep the cache in {}", folder.display()))?;
+        let disks = Disks::open(folder, config, &metrics, &memory)?;
         let doorkeeper = (config.admission == Admission::SecondRequest)
             .then(|| Mutex::new(Doorkeeper::new(DOORKEEPER_KEYS)));
         let prefers_disk = doorkeeper.is_none() && config.disk / 2 >= config.memory;
         let locks = std::array::from_fn(|_| Mutex::new(()));
-        Ok(Self(Arc::new(Tiers { memory, disk, doorkeeper, prefers_disk, locks })))
+        Ok(Self(Arc::new(Tiers { memory, disks, doorkeeper, prefers_disk, locks })))
     }
 
     /// The value, if memory has it.
@@ -80,7 +80,7 @@ impl<V: Value> Store<V> {
         if let Some(value) = self.in_memory(key) {
             return Some((value, Tier::Memory));
         }
-        let disk = self.0.disk.as_ref()?;
+        let disk = self.0.disks.of(key)?;
         loop {
             let located = match disk.find(key)? {
                 Found::Queued(value) => return Some((value, Tier::Memory)),
@@ -100,19 +100,22 @@ impl<V: Value> Store<V> {
 
     /// Whether either tier has the key. This reads nothing, and does not count as a hit.
     pub fn contains(&self, key: &Key) -> bool {
-        self.0.memory.contains(key) || self.0.disk.as_ref().is_some_and(|disk| disk.contains(key))
+        self.0.memory.contains(key) || self.0.disks.of(key).is_some_and(|disk| disk.contains(key))
     }
 
     /// Stores a value, once the disk's queue has room for it.
     pub async fn put(&self, key: Key, value: Arc<V>) {
-        let room = self.reserve(&value).await;
+        let room = self.reserve(&key, &value).await;
         self.insert(key, value, room);
     }
 
     /// As [`Self::put`], but memory takes the value only when it is first read,
     /// if the disk takes it now.
     pub async fn put_cold(&self, key: Key, value: Arc<V>) {
-        match (self.reserve(&value).await, self.0.disk.as_ref().filter(|_| self.0.prefers_disk)) {
+        match (
+            self.reserve(&key, &value).await,
+            self.0.disks.of(&key).filter(|_| self.0.prefers_disk),
+        ) {
             (Room(Some(ticket)), Some(disk)) => {
                 let _lock = self.lock(&key);
                 self.0.memory.remove(&key);
@@ -123,8 +126,9 @@ impl<V: Value> Store<V> {
     }
 
     /// Waits while a working disk is behind, which holds fills to the disk's pace.
-    pub async fn reserve(&self, value: &V) -> Room {
-        match &self.0.disk {
+    /// The room is good for any key of the same object.
+    pub async fn reserve(&self, key: &Key, value: &V) -> Room {
+        match self.0.disks.of(key) {
             Some(disk) => Room(disk.reserve(memory::cost(value)).await),
             None => Room(None),
         }
@@ -134,7 +138,7 @@ impl<V: Value> Store<V> {
     pub fn insert(&self, key: Key, value: Arc<V>, room: Room) {
         let _lock = self.lock(&key);
         self.0.memory.insert(key, &value);
-        let Some(disk) = &self.0.disk else { return };
+        let Some(disk) = self.0.disks.of(&key) else { return };
         let admitted = |door: &Mutex<Doorkeeper>| door.lock().knows(&key) || disk.contains(&key);
         match room.0.filter(|_| self.0.doorkeeper.as_ref().is_none_or(admitted)) {
             Some(ticket) => disk.write(key, value, ticket),
@@ -160,10 +164,7 @@ impl<V: Value> Store<V> {
 
     /// Returns once earlier values would outlast a kill, and earlier removals a power cut.
     pub async fn flush(&self) -> io::Result<()> {
-        match &self.0.disk {
-            Some(disk) => disk.flush().await,
-            None => Ok(()),
-        }
+        join_all(self.0.disks.all().map(|disk| disk.flush())).await.into_iter().collect()
     }
 
     fn remove_if(&self, key: &Key, unchanged: impl FnOnce() -> bool) -> bool {
@@ -171,7 +172,7 @@ impl<V: Value> Store<V> {
         let unchanged = unchanged();
         if unchanged {
             self.0.memory.remove(key);
-            if let Some(disk) = &self.0.disk {
+            if let Some(disk) = self.0.disks.of(key) {
                 disk.remove(key);
             }
         }
@@ -181,7 +182,7 @@ impl<V: Value> Store<V> {
     /// Without this the most popular entries, which memory always answers for, would look unused
     /// to the disk. It also writes those that were not admitted, or that met a failing disk.
     fn remind_disk(&self, key: &Key, value: &Arc<V>) {
-        let Some(disk) = self.0.disk.as_ref().filter(|disk| disk.find(key).is_none()) else {
+        let Some(disk) = self.0.disks.of(key).filter(|disk| disk.find(key).is_none()) else {
             return;
         };
         let Some(ticket) = disk.try_reserve(memory::cost(&**value)) else { return };

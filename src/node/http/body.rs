@@ -19,16 +19,18 @@ pub type BoxError = Box<dyn Error + Send + Sync>;
 
 pub enum RequestBody {
     Http1(Incoming),
-    Http2 {
-        stream: h2::RecvStream,
-        left: Option<u64>,
-    },
-    /// `None` if it is empty.
-    Http3(Option<UnsyncBoxBody<Bytes, BoxError>>),
+    Http2 { stream: h2::RecvStream, left: Option<u64> },
+    Http3(UnsyncBoxBody<Bytes, BoxError>),
+    Empty,
 }
 
 /// An error breaks the transfer.
 pub trait ResponseBody: Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static {
+    /// Whether it is one frame at most, which is there now.
+    fn is_whole(&self) -> bool {
+        false
+    }
+
     /// Whether its frames are pieces of larger buffers, which [`Self::pause`] lets go of.
     fn can_pause(&self) -> bool {
         false
@@ -62,7 +64,12 @@ pub(super) fn complete_head(headers: &mut HeaderMap, body: &impl Body) {
 }
 
 impl ResponseBody for axum::body::Body {}
-impl ResponseBody for http_body_util::Full<Bytes> {}
+
+impl ResponseBody for http_body_util::Full<Bytes> {
+    fn is_whole(&self) -> bool {
+        true
+    }
+}
 
 impl Body for RequestBody {
     type Data = Bytes;
@@ -74,8 +81,8 @@ impl Body for RequestBody {
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         match self.get_mut() {
             Self::Http1(body) => Pin::new(body).poll_frame(cx).map_err(Into::into),
-            Self::Http3(None) => Poll::Ready(None),
-            Self::Http3(Some(body)) => Pin::new(body).poll_frame(cx),
+            Self::Empty => Poll::Ready(None),
+            Self::Http3(body) => Pin::new(body).poll_frame(cx),
             Self::Http2 { stream, left } => {
                 let Some(data) = ready!(stream.poll_data(cx)?) else { return Poll::Ready(None) };
                 stream.flow_control().release_capacity(data.len())?;
@@ -89,7 +96,8 @@ impl Body for RequestBody {
         match self {
             Self::Http1(body) => body.is_end_stream(),
             Self::Http2 { stream, .. } => stream.is_end_stream(),
-            Self::Http3(body) => body.is_none(),
+            Self::Http3(_) => false,
+            Self::Empty => true,
         }
     }
 
@@ -97,7 +105,8 @@ impl Body for RequestBody {
         match self {
             Self::Http1(body) => body.size_hint(),
             Self::Http2 { left, .. } => left.map_or_else(SizeHint::new, SizeHint::with_exact),
-            Self::Http3(body) => body.as_ref().map_or(SizeHint::with_exact(0), Body::size_hint),
+            Self::Http3(body) => body.size_hint(),
+            Self::Empty => SizeHint::with_exact(0),
         }
     }
 }

@@ -5,6 +5,7 @@ use std::os::fd::RawFd;
 use std::pin::pin;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
@@ -13,6 +14,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::clear::Clear;
 use super::handler::{Handler, Peer};
 use super::metrics::Counts;
 use super::watchdog::Marks;
@@ -73,7 +75,7 @@ impl Connection {
             Err(_) => return self.server.counts.timed_out.inc(),
         }
         match tls {
-            None => Box::pin(self.http1(stream, handler)).await,
+            None => Box::pin(self.http1(Clear(stream), handler)).await,
             Some(tls) => Box::pin(self.tls(tls.accept(stream), handler)).await,
         }
     }
@@ -85,13 +87,25 @@ impl Connection {
         self.watch(pin!(serving), true).await;
     }
 
-    pub async fn tls(self, handshake: tokio_rustls::Accept<TcpStream>, handler: impl Handler) {
-        let Ok(Ok(stream)) = timeout(self.server.limits.head_timeout, handshake).await else {
-            return;
-        };
-        match stream.get_ref().1.alpn_protocol() {
-            Some(b"h2") => Box::pin(self.http2(stream, handler)).await,
-            _ => Box::pin(self.http1(stream, handler)).await,
+    /// What the handshake needs is boxed, so that it is given back afterwards.
+    pub fn tls(
+        self,
+        handshake: tokio_rustls::Accept<TcpStream>,
+        handler: impl Handler,
+    ) -> impl Future<Output = ()> {
+        let handshake = Box::pin(async move {
+            let stream =
+                Box::new(timeout(self.server.limits.head_timeout, handshake).await.ok()?.ok()?);
+            Some(match stream.get_ref().1.alpn_protocol() {
+                Some(b"h2") => self.http2(stream, handler).boxed(),
+                _ => self.http1(stream, handler).boxed(),
+            })
+        });
+        async {
+            let serving = handshake.await;
+            if let Some(serving) = serving {
+                serving.await;
+            }
         }
     }
 

@@ -31,6 +31,8 @@ pub struct Peer {
 /// Answers requests. It is cloned once per connection.
 pub trait Handler: Clone + Send + Sync + 'static {
     type Body: ResponseBody;
+    /// Whether most of its responses are ready and [whole](ResponseBody::is_whole) at once.
+    const ANSWERS_AT_ONCE: bool = false;
 
     /// Hears of each new connection. Asking for its round trip costs a system call.
     fn connected(&self, _peer: Peer, _round_trip: impl FnOnce() -> Option<Duration>) {}
@@ -40,7 +42,7 @@ pub trait Handler: Clone + Send + Sync + 'static {
         request: Request<RequestBody>,
         peer: Peer,
         interims: &mut Interims,
-    ) -> impl Future<Output = Response<Self::Body>> + Send + 'static + use<Self>;
+    ) -> impl Future<Output = Response<Self::Body>> + Send + Unpin + 'static + use<Self>;
 }
 
 /// A 1xx response.
@@ -55,6 +57,10 @@ impl Interims {
         let (sender, receiver) = mpsc::channel(MAX_INTERIMS);
         self.0 = Some(receiver);
         sender
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        self.0.is_some()
     }
 
     /// The next one that is waiting. If there is none, the task is woken when there is.
@@ -84,7 +90,7 @@ impl Handler for Routes {
         request: Request<RequestBody>,
         _: Peer,
         _: &mut Interims,
-    ) -> impl Future<Output = Response<Self::Body>> + use<> {
-        self.0.clone().call(request).map(|Ok(response)| response)
+    ) -> impl Future<Output = Response<Self::Body>> + Unpin + use<> {
+        self.0.clone().call(request).map(|Ok(response)| response).boxed()
     }
 }

@@ -1,6 +1,7 @@
 //! Serves HTTP/1.1, HTTP/2 and HTTP/3 to a [`Handler`], which need not tell them apart.
 
 mod body;
+mod clear;
 mod connection;
 mod handler;
 mod http1;

@@ -117,6 +117,7 @@ impl<H> Advertising<H> {
 
 impl<H: Handler> Handler for Advertising<H> {
     type Body = H::Body;
+    const ANSWERS_AT_ONCE: bool = H::ANSWERS_AT_ONCE;
 
     fn connected(&self, peer: Peer, round_trip: impl FnOnce() -> Option<Duration>) {
         self.handler.connected(peer, round_trip);
@@ -127,7 +128,7 @@ impl<H: Handler> Handler for Advertising<H> {
         request: Request<RequestBody>,
         peer: Peer,
         interims: &mut Interims,
-    ) -> impl Future<Output = Response<H::Body>> + use<H> {
+    ) -> impl Future<Output = Response<H::Body>> + Unpin + use<H> {
         let offer = self.offer.as_ref().filter(|_| peer.tls).cloned();
         self.handler.handle(request, peer, interims).map(|mut response| {
             if let Some(offer) = offer {

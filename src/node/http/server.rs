@@ -14,6 +14,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::clear::Clear;
 use super::connection::{Connection, Shared};
 use super::handler::{Handler, Peer};
 use super::metrics::Counts;
@@ -125,7 +126,7 @@ impl Server {
             _ if self.0.trusts(peer.address) => {
                 tasks.spawn(connection.proxied(stream, tls.clone(), handler))
             }
-            None => tasks.spawn(connection.http1(stream, handler)),
+            None => tasks.spawn(connection.http1(Clear(stream), handler)),
             Some(tls) => tasks.spawn(connection.tls(tls.accept(stream), handler)),
         };
     }

@@ -29,6 +29,8 @@ pub struct Socket<T> {
     is_http1: bool,
     /// Goes out before anything else.
     backlog: Bytes,
+    /// Comes in before anything else.
+    unread: Bytes,
     input: Input,
     /// The `H` that starts the next response has been sent.
     sent_ahead: bool,
@@ -57,12 +59,33 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Socket<T> {
 
     pub fn http2(io: T, marks: Arc<Marks>) -> Self {
         let (backlog, input) = (Bytes::new(), Input::Unseen);
-        Self { io, marks, is_http1: false, backlog, input, sent_ahead: false, timer: None }
+        Self {
+            io,
+            marks,
+            is_http1: false,
+            backlog,
+            unread: Bytes::new(),
+            input,
+            sent_ahead: false,
+            timer: None,
+        }
     }
 
-    /// With any byte that it has read ahead.
-    pub fn into_inner(self) -> (T, Option<u8>) {
-        (self.io, if let Input::Ahead(byte) = self.input { Some(byte) } else { None })
+    /// Has these bytes read again, before any others.
+    pub fn put_back(&mut self, bytes: Bytes) {
+        if !bytes.is_empty() {
+            self.unread = if self.unread.is_empty() {
+                bytes
+            } else {
+                [bytes, self.unread.clone()].concat().into()
+            };
+        }
+    }
+
+    /// The stream itself, and what has been read from it but not used.
+    pub fn take_over(&mut self) -> (Vec<u8>, &mut T) {
+        let ahead = if let Input::Ahead(byte) = self.input { Some(byte) } else { None };
+        (std::mem::take(&mut self.unread).into_iter().chain(ahead).collect(), &mut self.io)
     }
 
     fn write(&mut self, cx: &mut Context, bufs: &[IoSlice]) -> Poll<io::Result<usize>> {
@@ -143,6 +166,13 @@ impl<T: AsyncRead + AsyncWrite + Unpin> AsyncRead for Socket<T> {
         buf: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
         match self.input {
+            _ if !self.unread.is_empty() => {
+                let (head, rest) = self.unread.split_at(self.unread.len().min(buf.remaining()));
+                buf.put_slice(head);
+                // An empty slice of the buffer would keep it alive.
+                self.unread =
+                    if rest.is_empty() { Bytes::new() } else { self.unread.slice_ref(rest) };
+            }
             Input::Ahead(byte) if buf.remaining() > 0 => {
                 buf.put_slice(&[byte]);
                 self.input = Input::Unseen;
@@ -203,6 +233,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Socket<T> {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        self.marks.is_shut.store(true, Relaxed);
         if self.input != Input::Lingering {
             ready!(self.write_backlog(cx))?;
             ready!(Pin::new(&mut self.io).poll_shutdown(cx))?;

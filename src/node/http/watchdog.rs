@@ -45,6 +45,10 @@ pub struct Marks {
     pub closing: AtomicBool,
     /// The rest are for HTTP/1. No byte of the response has been written.
     pub awaits_head: AtomicBool,
+    /// Nothing about the latest request or its response ends the connection.
+    pub may_rest: AtomicBool,
+    /// Its closing has begun.
+    pub is_shut: AtomicBool,
     /// The latest request has a body.
     pub uploads: AtomicBool,
     /// The body being sent [can pause](ResponseBody::can_pause).
@@ -58,6 +62,14 @@ pub struct Marks {
 impl Marks {
     pub fn new(socket: RawFd) -> Self {
         Self { socket, ..Self::default() }
+    }
+
+    /// Stands for a whole [`Exchange`] that took no wait.
+    pub fn answered_at_once(&self) {
+        self.progressed.store(true, Relaxed);
+        for mark in [&self.head_begun, &self.uploads, &self.can_pause] {
+            mark.store(false, Relaxed);
+        }
     }
 
     pub fn tcp(&self) -> Option<TcpInfo> {

@@ -3,6 +3,7 @@
 mod access_log;
 mod crashes;
 mod disk;
+mod disks;
 mod foyer;
 mod large;
 mod upgrade;

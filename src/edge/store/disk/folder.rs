@@ -42,7 +42,7 @@ pub struct Loaded {
 
 impl Folder {
     pub fn lock(path: &Path) -> anyhow::Result<Self> {
-        create(path).context("set `state_dir` to a folder that this user may write to")?;
+        create(path).context("choose a folder that this user may write to")?;
         // The lock is on the folder itself, so that it needs no space and cannot be tidied away.
         let lock = File::open(path)?;
         let started = Instant::now();
@@ -51,7 +51,7 @@ impl Folder {
                 Ok(()) => break,
                 Err(TryLockError::Error(error)) => return Err(error.into()),
                 Err(TryLockError::WouldBlock) if started.elapsed() > LOCK_WAIT => {
-                    bail!("another edge is using it; stop that one, or use another `state_dir`")
+                    bail!("another edge is using it; stop that one, or use another folder")
                 }
                 Err(TryLockError::WouldBlock) => std::thread::sleep(LOCK_WAIT / 100),
             }
@@ -95,7 +95,10 @@ impl Folder {
         let mut bytes = ERASED;
         file.read_exact(&mut bytes)?;
         if bytes != HEADER {
-            return Err(io::Error::other("it is damaged, or from another version of Waypost"));
+            return Err(io::Error::new(
+                ErrorKind::InvalidData,
+                "it is damaged, or from another version of Waypost",
+            ));
         }
         let mut loaded = Loaded::default();
         for row in 0..u32::try_from(rows).map_err(io::Error::other)? {

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use prometheus::IntGauge;
 use tracing::{error, info, warn};
 
 use crate::edge::store::metrics::Metrics;
@@ -17,13 +18,16 @@ const QUIET: Duration = Duration::from_secs(10);
 pub struct Health {
     folder: PathBuf,
     good: AtomicBool,
+    up: IntGauge,
     warned: Mutex<Option<Instant>>,
     metrics: Metrics,
 }
 
 impl Health {
     pub fn new(folder: PathBuf, metrics: Metrics) -> Self {
-        Self { folder, good: AtomicBool::new(true), warned: Mutex::new(None), metrics }
+        let up = metrics.disk_up(&folder);
+        up.set(1);
+        Self { folder, up, good: AtomicBool::new(true), warned: Mutex::new(None), metrics }
     }
 
     pub fn is_good(&self) -> bool {
@@ -35,7 +39,7 @@ impl Health {
         self.metrics.write_errors.inc();
         let was_good = self.good.swap(false, Relaxed);
         if was_good {
-            self.metrics.healthy.set(0);
+            self.metrics.set_up(&self.up, false);
             error!(
                 "cannot write to the disk cache in {}: {reason}. New objects stay in memory only \
                  until it works again; free some space, lower `cache.disk`, or check the disk",
@@ -46,7 +50,7 @@ impl Health {
     }
 
     pub fn recover(&self) {
-        self.metrics.healthy.set(1);
+        self.metrics.set_up(&self.up, true);
         self.good.store(true, Relaxed);
         info!("the disk cache in {} works again", self.folder.display());
     }

@@ -2,113 +2,93 @@
 
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
-use std::sync::Arc;
 
 use foldhash::quality::RandomState;
-use parking_lot::Mutex;
 use prometheus::IntCounter;
 
 use super::Sizes;
 use super::format::{Entry, ROW_BYTES, Slot};
-use crate::caching::eviction::{Cache, Policy};
+use super::queues::Queues;
+use super::table::{Place, Table};
+use crate::caching::eviction::Policy;
 use crate::edge::store::Key;
-
-/// How many entries a listing looks at while it holds the lock.
-const PAGE: usize = 4096;
 
 /// The live entries, and the rows that have died since they were last asked for.
 pub struct Index {
-    /// Maps a key's hash to its handle. Entries lie outside it so that compaction and listings
-    /// can reach them without counting as hits. Keys with one hash evict each other.
-    policy: Cache<u64, Handle>,
+    table: Table,
     hasher: RandomState,
-    evicted: Arc<Mutex<Vec<Handle>>>,
-    entries: Vec<Option<Entry>>,
-    free: Vec<Handle>,
     segments: BTreeMap<u32, Segment>,
     dead: Vec<Slot>,
-    least_weight: u64,
+    evictions: IntCounter,
 }
 
-/// A position in `Index::entries`. It stays the same when the record moves.
-type Handle = u32;
-
-/// An entry as it was when it was looked up.
+/// An entry as it was when it was looked up. Only one that was read from its row has its digest key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Located {
-    handle: Handle,
     pub entry: Entry,
 }
 
 #[derive(Default)]
 struct Segment {
-    /// Every entry that was ever here; those that have gone now name another slot, or nothing.
-    handles: Vec<Handle>,
     live: u64,
     bytes: u64,
 }
 
 impl Index {
     pub fn new(policy: Policy, sizes: &Sizes, evictions: IntCounter) -> Self {
-        let evicted = Arc::new(Mutex::new(Vec::new()));
-        let sink = evicted.clone();
-        let capacity = usize::try_from(sizes.live).unwrap_or(usize::MAX);
+        let table = Table::new(Queues::new(policy, sizes.live, sizes.live.div_ceil(sizes.entries)));
         Self {
-            policy: Cache::shared(policy, capacity, 1, move |&handle| {
-                evictions.inc();
-                sink.lock().push(handle);
-            }),
+            table,
             hasher: RandomState::default(),
-            evicted,
-            entries: Vec::new(),
-            free: Vec::new(),
             segments: BTreeMap::new(),
             dead: Vec::new(),
-            least_weight: sizes.live.div_ceil(sizes.entries),
+            evictions,
         }
     }
 
     /// Looks a key up, which counts as a hit.
-    pub fn find(&self, key: &Key) -> Option<Located> {
-        self.at(self.policy.get(&self.hasher.hash_one(key))?).filter(|at| at.entry.key == *key)
+    pub fn find(&mut self, key: &Key) -> Option<Located> {
+        let Place { slot, offset, length } = self.table.hit(self.hash(key))?;
+        Some(Located {
+            entry: Entry { key: *key, slot, offset, length, digest: Default::default() },
+        })
     }
 
     pub fn contains(&self, key: &Key) -> bool {
-        self.policy.contains(&self.hasher.hash_one(key))
+        self.table.peek(self.hash(key)).is_some()
     }
 
-    /// Where an entry is now, if it is still there.
+    /// Where an entry is now, if its key is still there.
     pub fn refresh(&self, earlier: Located) -> Option<Located> {
-        self.at(earlier.handle).filter(|now| now.entry.key == earlier.entry.key)
+        let Place { slot, offset, length } = self.table.peek(self.hash(&earlier.entry.key))?;
+        Some(Located { entry: Entry { slot, offset, length, ..earlier.entry } })
     }
 
     /// Adds an entry in place of any other under its key, and evicts to make room.
     pub fn insert(&mut self, entry: Entry) {
         self.remove(&entry.key);
-        let handle = self.free.pop().unwrap_or_else(|| {
-            self.entries.push(None);
-            (self.entries.len() - 1) as Handle
-        });
-        self.occupy(handle, entry);
-        let weight = entry.bytes().max(self.least_weight) as usize;
-        if !self.policy.insert(self.hasher.hash_one(entry.key), handle, weight) {
-            self.release(handle);
+        let place = place(entry);
+        if !self.table.could_hold(place) {
+            return self.dead.push(entry.slot);
         }
-        let evicted = std::mem::take(&mut *self.evicted.lock());
-        evicted.into_iter().for_each(|handle| self.release(handle));
+        while let Some(evicted) = self.table.evict_for(place) {
+            self.evictions.inc();
+            self.vacate(evicted);
+        }
+        self.table.insert(self.hash(&entry.key), place);
+        self.occupy(place);
     }
 
     pub fn remove(&mut self, key: &Key) {
-        if let Some(handle) = self.policy.remove(&self.hasher.hash_one(key)) {
-            self.release(handle);
-        }
+        self.remove_hash(self.hash(key));
     }
 
     /// Points an entry at the copy of its record, unless it changed while that was made.
     pub fn relocate(&mut self, from: Located, to: Entry) {
         if self.refresh(from) == Some(from) {
-            self.vacate(from.handle);
-            self.occupy(from.handle, to);
+            self.table.relocate(self.hash(&to.key), to.slot, to.offset);
+            self.vacate(place(from.entry));
+            self.occupy(place(to));
         } else {
             self.dead.push(to.slot);
         }
@@ -130,26 +110,16 @@ impl Index {
         dead
     }
 
-    /// One page of the heads and variants, or `None` past the last.
-    pub fn heads(&self, page: usize) -> Option<Vec<Located>> {
-        let handles = page * PAGE..self.entries.len().min((page + 1) * PAGE);
-        let entries = handles.clone().filter_map(|handle| self.at(handle as Handle));
-        (!handles.is_empty()).then(|| entries.filter(|at| !at.entry.key.part.is_slice()).collect())
-    }
-
-    /// The live entries of a segment, in the order of their records.
-    pub fn residents(&self, segment: u32) -> Vec<Located> {
-        let handles = self.segments.get(&segment).into_iter().flat_map(|segment| &segment.handles);
-        let mut residents: Vec<_> = handles.filter_map(|&handle| self.at(handle)).collect();
-        residents.retain(|at| at.entry.slot.segment == segment);
-        residents.sort_unstable_by_key(|at| at.entry.slot);
-        residents.dedup();
-        residents
-    }
-
-    /// Removes every entry of a segment.
+    /// Removes every entry that a segment still has.
     pub fn abandon(&mut self, segment: u32) {
-        self.residents(segment).iter().for_each(|at| self.remove(&at.entry.key));
+        if self.segments.get(&segment).is_some_and(|it| it.live > 0) {
+            self.table.hashes_in(segment).into_iter().for_each(|hash| self.remove_hash(hash));
+        }
+    }
+
+    /// The first that has entries, from this number on.
+    pub fn segment_from(&self, number: u32) -> Option<u32> {
+        self.segments.range(number..).find(|(_, segment)| segment.live > 0).map(|(&id, _)| id)
     }
 
     /// Notes the size of a segment's two files.
@@ -183,31 +153,32 @@ impl Index {
     }
 
     pub fn entries(&self) -> usize {
-        self.entries.len() - self.free.len()
+        self.table.len()
     }
 
-    fn at(&self, handle: Handle) -> Option<Located> {
-        self.entries[handle as usize].map(|entry| Located { handle, entry })
+    fn hash(&self, key: &Key) -> u64 {
+        self.hasher.hash_one(key)
     }
 
-    fn occupy(&mut self, handle: Handle, entry: Entry) {
-        let segment = self.segments.entry(entry.slot.segment).or_default();
-        segment.handles.push(handle);
-        segment.live += entry.bytes();
-        self.entries[handle as usize] = Some(entry);
+    fn remove_hash(&mut self, hash: u64) {
+        if let Some(place) = self.table.remove(hash) {
+            self.vacate(place);
+        }
     }
 
-    fn vacate(&mut self, handle: Handle) {
-        let Some(entry) = self.entries[handle as usize].take() else { return };
-        if let Some(segment) = self.segments.get_mut(&entry.slot.segment) {
-            segment.live -= entry.bytes();
+    fn occupy(&mut self, place: Place) {
+        self.segments.entry(place.slot.segment).or_default().live += place.bytes();
+    }
+
+    fn vacate(&mut self, place: Place) {
+        if let Some(segment) = self.segments.get_mut(&place.slot.segment) {
+            segment.live -= place.bytes();
         }
         // Evicted rows are erased too: a later removal of the key would not know of them.
-        self.dead.push(entry.slot);
+        self.dead.push(place.slot);
     }
+}
 
-    fn release(&mut self, handle: Handle) {
-        self.vacate(handle);
-        self.free.push(handle);
-    }
+fn place(Entry { slot, offset, length, .. }: Entry) -> Place {
+    Place { slot, offset, length }
 }

@@ -10,11 +10,16 @@ use super::Sizes;
 use super::folder::Folder;
 use super::health::Health;
 use super::index::Index;
-use crate::config::cache::Cache;
-use crate::edge::store::SLICE_BYTES;
+use crate::edge::store::{Key, SLICE_BYTES};
 
 /// Fills `index` from the index files alone, and returns the number for the next segment.
-pub fn load(folder: &Folder, index: &mut Index, health: &Health) -> io::Result<u32> {
+/// Entries that are not `is_ours` are dropped: they would miss their removals.
+pub fn load(
+    folder: &Folder,
+    index: &mut Index,
+    health: &Health,
+    is_ours: impl Fn(&Key) -> bool,
+) -> io::Result<u32> {
     let started = Instant::now();
     let segments = folder.segments()?;
     // Oldest first, so that of two rows for one key, which a crash can leave, the later wins.
@@ -28,7 +33,13 @@ pub fn load(folder: &Folder, index: &mut Index, health: &Health) -> io::Result<u
                     health.damaged(damaged);
                 }
                 index.disown(loaded.torn);
-                loaded.entries.into_iter().for_each(|entry| index.insert(entry));
+                for entry in loaded.entries {
+                    if is_ours(&entry.key) {
+                        index.insert(entry)
+                    } else {
+                        index.disown([entry.slot])
+                    }
+                }
             }
             Err(error) => health.unreadable(format_args!("segment {segment:08x}: {error}")),
         }
@@ -40,13 +51,13 @@ pub fn load(folder: &Folder, index: &mut Index, health: &Health) -> io::Result<u
 }
 
 /// Says so if the tier can never grow to the size that was asked for.
-pub fn warn_of_shortfalls(folder: &Folder, index: &Index, config: &Cache, sizes: &Sizes) {
+pub fn warn_of_shortfalls(folder: &Folder, index: &Index, size: u64, sizes: &Sizes) {
     let mib = |bytes: u64| bytes >> 20;
     let space = folder.free_bytes().map(|free| free.saturating_add(index.file_bytes()));
-    if let Some(space) = space.ok().filter(|&space| space < config.disk) {
+    if let Some(space) = space.ok().filter(|&space| space < size) {
         warn!(
-            "`cache.disk` is {} MiB, but {} has room for {} MiB; lower it, or free some space",
-            mib(config.disk),
+            "the cache is to take {} MiB, but {} has room for {} MiB; lower `cache.disk` or its `size`, or free some space",
+            mib(size),
             folder.path().display(),
             mib(space)
         );

@@ -8,9 +8,11 @@ mod format;
 mod health;
 mod index;
 mod load;
+mod queues;
 mod segment;
 mod shared;
 mod sizes;
+mod table;
 mod writer;
 
 use std::collections::VecDeque;
@@ -29,6 +31,7 @@ use self::folder::Folder;
 use self::health::Health;
 use self::index::Index;
 pub use self::index::Located;
+pub use self::load::discard;
 pub use self::shared::Ticket;
 use self::shared::{Job, Shared, State};
 use self::sizes::Sizes;
@@ -52,23 +55,22 @@ pub enum Found<V> {
 }
 
 impl<V: Value> Disk<V> {
-    /// `None` if the config keeps nothing on disk. `index_takes` is told the index's memory.
+    /// It takes `size` of the config's total. `index_takes` is told the memory of all indexes.
     pub fn open(
         path: &Path,
+        size: u64,
+        is_ours: impl Fn(&Key) -> bool,
         config: &Cache,
         metrics: Metrics,
         index_takes: impl Fn(usize) + Send + 'static,
-    ) -> anyhow::Result<Option<Self>> {
-        if config.disk == 0 {
-            return load::discard(path).map(|()| None);
-        }
+    ) -> anyhow::Result<Self> {
         let folder = Folder::lock(path)?;
-        let sizes = Sizes::new(config);
+        let sizes = Sizes::new(config, size);
         let health = Health::new(path.to_owned(), metrics.clone());
         let mut index = Index::new(config.policy, &sizes, metrics.disk.evictions.clone());
-        let next_segment = load::load(&folder, &mut index, &health)?;
-        load::warn_of_shortfalls(&folder, &index, config, &sizes);
-        metrics.disk.capacity.set(config.disk as i64);
+        let next_segment = load::load(&folder, &mut index, &health, is_ours)?;
+        load::warn_of_shortfalls(&folder, &index, size, &sizes);
+        metrics.disk.capacity.add(size as i64);
         let shared = Arc::new(Shared {
             folder,
             sizes,
@@ -88,12 +90,12 @@ impl<V: Value> Disk<V> {
             metrics,
         });
         Writer::spawn(shared.clone(), next_segment, Box::new(index_takes))?;
-        Ok(Some(Self(shared)))
+        Ok(Self(shared))
     }
 
     /// Looks a key up, which counts as a hit.
     pub fn find(&self, key: &Key) -> Option<Found<V>> {
-        let state = self.0.state.lock();
+        let state = &mut *self.0.state.lock();
         match state.queued.get(key) {
             Some(value) => Some(Found::Queued(value.clone())),
             None => state.index.find(key).map(Found::Written),
@@ -111,9 +113,13 @@ impl<V: Value> Disk<V> {
         state.index.refresh(earlier).filter(|now| !state.queued.contains_key(&now.entry.key))
     }
 
-    /// One page of the written heads and variants, or `None` past the last.
-    pub fn heads(&self, page: usize) -> Option<Vec<Located>> {
-        self.0.state.lock().index.heads(page)
+    /// The written heads and variants of the first segment from this number on, with the number to go on
+    /// from. It blocks. What compaction moves meanwhile goes to a later segment.
+    pub fn heads_from(&self, number: u32) -> io::Result<Option<(Vec<Located>, u32)>> {
+        let Some(segment) = self.0.state.lock().index.segment_from(number) else { return Ok(None) };
+        let mut heads = self.0.residents(segment)?;
+        heads.retain(|at| !at.entry.key.part.is_slice());
+        Ok(Some((heads, segment.saturating_add(1))))
     }
 
     pub fn for_each_queued(&self, mut visit: impl FnMut(&V)) {

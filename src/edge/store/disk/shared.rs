@@ -56,6 +56,27 @@ impl<V> Shared<V> {
         self.wake_writer.notify_one();
     }
 
+    /// The live entries of a segment, in the order of their records. It reads the segment's rows.
+    pub fn residents(&self, segment: u32) -> io::Result<Vec<Located>> {
+        /// How many are looked up while the lock is held.
+        const PAGE: usize = 1024;
+        let rows = match self.folder.load(segment) {
+            Ok(loaded) => loaded.entries,
+            Err(error) if is_lost(&error) || error.kind() == ErrorKind::InvalidData => Vec::new(),
+            Err(error) => return Err(error),
+        };
+        let mut residents = Vec::new();
+        for page in rows.chunks(PAGE) {
+            let state = self.state.lock();
+            residents.extend(
+                page.iter()
+                    .map(|&entry| Located { entry })
+                    .filter(|&at| state.index.refresh(at) == Some(at)),
+            );
+        }
+        Ok(residents)
+    }
+
     pub fn read_record(&self, at: Located) -> io::Result<Vec<u8>> {
         let mut record = vec![0; at.entry.length as usize];
         self.folder.read(&at.entry, &mut record).map(|()| record)

@@ -3,8 +3,8 @@
 use crate::config::cache::Cache;
 use crate::edge::store::SLICE_BYTES;
 
-/// The memory that one entry takes in the index, with the policy's record and history.
-pub const ENTRY_BYTES: usize = 224;
+/// The memory that one entry takes in the index, when its hash table is at its emptiest.
+pub const ENTRY_BYTES: usize = 46;
 const MIB: u64 = 1 << 20;
 
 /// All in bytes, but for `entries`.
@@ -25,17 +25,21 @@ pub struct Sizes {
 }
 
 impl Sizes {
-    pub fn new(config: &Cache) -> Self {
-        let segment = (config.disk / 64).min(64 * MIB);
+    /// For one of the cache's disks, which gets its share of the memory.
+    pub fn new(config: &Cache, size: u64) -> Self {
+        let share =
+            |bytes: u64| (u128::from(bytes) * u128::from(size) / u128::from(config.disk)) as u64;
+        let segment = (size / 64).min(64 * MIB);
         let batch = segment.min(2 * MIB);
         let largest_segment = segment + batch + SLICE_BYTES as u64;
         Self {
-            live: config.disk / 5 * 4,
-            files: config.disk - (2 * largest_segment).min(config.disk / 8),
+            live: size / 5 * 4,
+            files: size - (2 * largest_segment).min(size / 8),
             segment,
             batch: batch as usize,
-            queue: (config.memory / 8).clamp(4 * MIB, 32 * MIB) as usize,
-            entries: ((config.memory / 2).max(16 * MIB) / ENTRY_BYTES as u64).min(1 << 31),
+            queue: share(config.memory / 8).clamp(4 * MIB, 32 * MIB) as usize,
+            entries: (share((config.memory / 2).max(16 * MIB)) / ENTRY_BYTES as u64)
+                .clamp(1, 1 << 31),
         }
     }
 }

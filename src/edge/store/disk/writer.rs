@@ -29,6 +29,8 @@ pub struct Writer<V> {
     unsynced: Option<BTreeSet<u32>>,
     tried: Instant,
     made_room: Option<Instant>,
+    /// Entries and bytes.
+    reported: [i64; 2],
     index_takes: Box<dyn Fn(usize) + Send>,
 }
 
@@ -47,13 +49,14 @@ impl<V: Value> Writer<V> {
         // The last run may have been killed between an erasure and its sync.
         let unsynced = Some(shared.folder.segments()?);
         let tried = Instant::now();
-        let writer = Self {
+        let mut writer = Self {
             shared,
             active: None,
             next_segment,
             unsynced,
             tried,
             made_room: None,
+            reported: [0; 2],
             index_takes,
         };
         writer.report();
@@ -204,11 +207,13 @@ impl<V: Value> Writer<V> {
         while health.is_good() && self.state().index.file_bytes() > sizes.files {
             let Some(segment) = self.state().index.sparsest_segment() else { break };
             self.active.take_if(|active| active.id == segment);
-            let mut residents = self.state().index.residents(segment).into_iter().peekable();
+            let mut residents = self.shared.residents(segment)?.into_iter().peekable();
             while residents.peek().is_some() {
                 self.state().busy_since = Some(Instant::now());
                 self.relocate(&mut residents)?;
             }
+            // What is left has lost its row.
+            self.state().index.abandon(segment);
             self.erase()?;
         }
         Ok(())
@@ -261,13 +266,17 @@ impl<V: Value> Writer<V> {
         }
     }
 
-    fn report(&self) {
+    fn report(&mut self) {
         let state = self.state();
         let (entries, bytes) = (state.index.entries(), state.index.file_bytes());
         drop(state);
-        self.shared.metrics.disk.entries.set(entries as i64);
-        self.shared.metrics.disk.bytes.set(bytes as i64);
-        (self.index_takes)(entries * ENTRY_BYTES);
+        // The gauges are sums over all disks.
+        let [old_entries, old_bytes] =
+            std::mem::replace(&mut self.reported, [entries as i64, bytes as i64]);
+        let gauges = &self.shared.metrics.disk;
+        gauges.entries.add(entries as i64 - old_entries);
+        gauges.bytes.add(bytes as i64 - old_bytes);
+        (self.index_takes)(gauges.entries.get() as usize * ENTRY_BYTES);
     }
 
     fn state(&self) -> MutexGuard<'_, State<V>> {

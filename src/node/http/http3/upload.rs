@@ -37,11 +37,11 @@ pub async fn with_body(
     // Only the end of the stream shows that there is no body, and the cache must know.
     if left.map_or(matches!(*request.method(), Method::GET | Method::HEAD), |length| length == 0) {
         let Some(frame) = upload.frame().await else {
-            return Some(request.map(|()| RequestBody::Http3(None)));
+            return Some(request.map(|()| RequestBody::Empty));
         };
         upload.first = frame.ok()?.into_data().ok();
     }
-    Some(request.map(|()| RequestBody::Http3(Some(upload.boxed_unsync()))))
+    Some(request.map(|()| RequestBody::Http3(upload.boxed_unsync())))
 }
 
 impl Body for Upload {

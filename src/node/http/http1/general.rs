@@ -1,4 +1,4 @@
-//! One HTTP/1 connection.
+//! Any HTTP/1 request, by hyper.
 
 use std::convert::Infallible;
 use std::future::poll_fn;
@@ -6,9 +6,10 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::Either;
 use http::header::CONNECTION;
 use http::{HeaderValue, Request, Response, StatusCode, Version};
 use http_body::{Body, Frame, SizeHint};
@@ -16,60 +17,80 @@ use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use super::body::{RequestBody, ResponseBody};
-use super::handler::{Handler, Interim, Interims, MAX_HEAD_BYTES, Peer};
-use super::socket::Socket;
-use super::tunnel;
-use super::watchdog::{Exchange, Marks, WatchedBody};
+use super::plain::keeps_alive;
+use crate::node::http::body::{RequestBody, ResponseBody, Tunnel};
+use crate::node::http::handler::{Handler, Interim, Interims, MAX_HEAD_BYTES, Peer};
+use crate::node::http::socket::Socket;
+use crate::node::http::watchdog::{Exchange, Marks, WatchedBody};
 
 /// hyper takes no further frame of a body while it holds this much.
 const MAX_BUFFER_BYTES: usize = 128 << 10;
-/// How long a stopping node waits for a request that may already be on its way.
-const LAST_CALL: Duration = Duration::from_millis(500);
 
-pub async fn serve(
-    io: impl AsyncRead + AsyncWrite + Unpin,
-    handler: impl Handler,
+/// The next request on the socket, which the handler has been given already.
+pub struct Begun<B> {
+    pub response: Pin<Box<dyn Future<Output = Response<B>> + Send>>,
+    pub interims: Interims,
+}
+
+/// Why hyper has given the socket back.
+pub enum Leave {
+    /// All is sent, and the connection stays open.
+    AtRest,
+    Closed,
+    Upgraded(Box<Tunnel>),
+}
+
+/// What it has read and not used goes back into `socket`.
+pub async fn serve<H: Handler>(
+    socket: &mut Socket<impl AsyncRead + AsyncWrite + Unpin>,
+    handler: &H,
     peer: Peer,
     marks: &Arc<Marks>,
-    stopping: impl Future,
-) {
+    begun: Option<Begun<H::Body>>,
+    mut last_call: impl Future + Unpin,
+) -> Leave {
+    let begun = Mutex::new(begun);
+    marks.may_rest.store(false, Relaxed);
     let mut connection = http1::Builder::new()
         .max_header_size(MAX_HEAD_BYTES)
         .max_buf_size(MAX_BUFFER_BYTES)
         .header_read_timeout(None)
         .half_close(true)
         .serve_connection(
-            TokioIo::new(Socket::http1(io, marks.clone())),
-            service_fn(|request| respond(&handler, request, peer, marks)),
+            TokioIo::new(socket),
+            service_fn(|request| respond(handler, request, peer, marks, begun.lock().take())),
         );
-    let mut last_call = pin!(async {
-        stopping.await;
-        marks.closing.store(true, Relaxed);
-        tokio::time::sleep(LAST_CALL).await;
-    });
-    let served = tokio::select! {
-        biased;
-        served = &mut connection => served,
-        () = &mut last_call => {
+    let mut is_stopping = false;
+    let leave = poll_fn(|cx| {
+        if !is_stopping && last_call.poll_unpin(cx).is_ready() {
+            is_stopping = true;
             Pin::new(&mut connection).graceful_shutdown();
-            let _ = connection.await;
-            return;
         }
-    };
-    let far_end = marks.tunnel.lock().take();
-    if let (Ok(()), Some(far_end)) = (served, far_end) {
-        let http1::Parts { io, read_buf, .. } = connection.into_parts();
-        let (io, ahead) = io.into_inner().into_inner();
-        let early = read_buf.into_iter().chain(ahead).collect();
-        // A tunnel has no end to wait for, and its client will connect to another edge.
-        tokio::select! {
-            _ = Box::pin(tunnel::carry(io, early, *far_end, marks)) => {}
-            () = last_call => {}
+        if let Poll::Ready(served) = connection.poll_unpin(cx) {
+            let tunnel = marks.tunnel.lock().take().filter(|_| served.is_ok() && !is_stopping);
+            return Poll::Ready(tunnel.map_or(Leave::Closed, Leave::Upgraded));
         }
-    }
+        // hyper flushes before it waits, so with the socket unblocked it holds no output.
+        let is_at_rest = marks.may_rest.load(Relaxed)
+            && marks.open.load(Relaxed) == 0
+            && !marks.blocked.load(Relaxed);
+        if H::ANSWERS_AT_ONCE
+            && is_at_rest
+            && !is_stopping
+            && !marks.is_shut.load(Relaxed)
+            && !marks.head_begun.load(Relaxed)
+        {
+            return Poll::Ready(Leave::AtRest);
+        }
+        Poll::Pending
+    });
+    let leave = leave.await;
+    let http1::Parts { io, read_buf, .. } = connection.into_parts();
+    io.into_inner().put_back(read_buf);
+    leave
 }
 
 fn respond<H: Handler>(
@@ -77,14 +98,23 @@ fn respond<H: Handler>(
     request: Request<Incoming>,
     peer: Peer,
     marks: &Arc<Marks>,
+    begun: Option<Begun<H::Body>>,
 ) -> impl Future<Output = Result<Response<Paced<H::Body>>, Infallible>> + use<H> {
     let exchange = Exchange::begin(marks.clone());
     marks.awaits_head.store(true, Relaxed);
     marks.uploads.store(!request.body().is_end_stream(), Relaxed);
     // An HTTP/1.0 client would take one for the response.
     let takes_interims = request.version() == Version::HTTP_11;
+    let is_plain =
+        takes_interims && request.body().is_end_stream() && keeps_alive(request.headers());
     let mut interims = Interims::default();
-    let response = handler.handle(request.map(RequestBody::Http1), peer, &mut interims);
+    let response = match begun {
+        Some(begun) => {
+            interims = begun.interims;
+            Either::Left(begun.response)
+        }
+        None => Either::Right(handler.handle(request.map(RequestBody::Http1), peer, &mut interims)),
+    };
     async move {
         let marks = exchange.marks();
         let (mut response, mut head, mut queued) = (pin!(response), None, false);
@@ -112,6 +142,7 @@ fn respond<H: Handler>(
         } else if marks.closing.load(Relaxed) {
             head.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
+        marks.may_rest.store(is_plain && !head.headers().contains_key(CONNECTION), Relaxed);
         marks.awaits_head.store(false, Relaxed);
         marks.can_pause.store(head.body().can_pause(), Relaxed);
         Ok(head.map(|body| Paced(exchange.answer(body))))

@@ -41,7 +41,10 @@ pub fn query_file() -> Vec<u8> {
 
 /// Asks from each region, and fails unless two edges come back: its own, if `steered`.
 pub fn check(lab: &Lab, server: SocketAddr, steered: bool) -> Result<()> {
-    let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
+    let socket = UdpSocket::bind((
+        if server.ip().is_loopback() { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED },
+        0,
+    ))?;
     socket.connect(server)?;
     socket.set_read_timeout(Some(Duration::from_secs(2)))?;
     for region in 0..REGIONS {

@@ -33,6 +33,8 @@ impl Run {
 pub enum Paths {
     /// This many objects, in turn.
     Cycle(Size, u32),
+    /// This many objects, the one of rank *n* in proportion to 1/*n*.
+    Zipf(Size, u32),
     /// None twice.
     Unique(Size),
 }
@@ -51,10 +53,10 @@ pub fn wrk_with(
     fields: &[&str],
 ) -> Result<Run> {
     let (size, objects) = match paths {
-        Paths::Cycle(size, objects) => (size, objects),
+        Paths::Cycle(size, objects) | Paths::Zipf(size, objects) => (size, objects),
         Paths::Unique(size) => (size, 0),
     };
-    let connections = if size == Size::Large { 12 } else { 60 };
+    let connections = if matches!(size, Size::Large | Size::Segment) { 12 } else { 60 };
     let script = lab.write("wrk.lua", include_str!("wrk.lua"))?;
     let Endpoint { address, host, tls } = &to[0];
     let mut wrk = Command::new("wrk");
@@ -63,6 +65,7 @@ pub fn wrk_with(
     wrk.args([format!("-t{}", to.len()), format!("-c{connections}"), format!("-d{seconds}")]);
     wrk.arg(format!("{}://{address}/", if tls.is_some() { "https" } else { "http" }));
     wrk.args([size.folder(), &objects.to_string(), &fastrand::u32(..).to_string()]);
+    wrk.args(matches!(paths, Paths::Zipf(..)).then_some("zipf"));
     let servers: Vec<_> = to.iter().map(|to| to.address.ip().to_string()).collect();
     let report = output(wrk.env("SERVERS", servers.join(" ")))?;
     let failed = number(&report, "failed")? as u64;
@@ -82,7 +85,8 @@ pub fn dnsperf(lab: &Lab, server: SocketAddr, seconds: f64, arguments: &[&str]) 
     }
     let mut dnsperf = Command::new("dnsperf");
     dnsperf.args(["-s", &server.ip().to_string(), "-p", &server.port().to_string()]);
-    dnsperf.args(["-a", "127.0.0.1", "-l", &seconds.to_string(), "-t", "1", "-b", "2048"]);
+    dnsperf.args(server.ip().is_loopback().then_some("-a127.0.0.1"));
+    dnsperf.args(["-l", &seconds.to_string(), "-t", "1", "-b", "2048"]);
     let report = output(dnsperf.args(arguments).arg("-B").arg("-d").arg(lab.path("queries")))?;
     let codes = after(&report, "Response codes").unwrap_or_default();
     ensure!(codes.is_empty() || codes.starts_with("NOERROR") && !codes.contains(','), "{codes}");

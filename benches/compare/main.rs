@@ -14,6 +14,10 @@ mod report;
 mod rows;
 mod scenarios;
 mod servers;
+#[path = "../../tests/waypost/support/veth.rs"]
+mod veth;
+mod workloads;
+mod xdp;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -26,7 +30,7 @@ use rows::Hits;
 #[derive(Parser, Clone)]
 #[command(bin_name = "cargo bench --bench compare --")]
 struct Options {
-    /// What to measure [default: all but the soak]
+    /// What to measure [default: all but the soak, and xdp, which needs root]
     rows: Vec<Row>,
     /// The length of a round
     #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..))]
@@ -54,16 +58,22 @@ struct Options {
 #[derive(ValueEnum, Clone, Copy, PartialEq, Debug)]
 enum Row {
     Dns,
+    Xdp,
     Redirects,
     SmallHits,
     LargeHits,
     Misses,
+    HomeMisses,
+    Video,
+    Handshakes,
+    Threads,
     Disk,
     Tls,
     Rules,
     Compressed,
     Http3,
     Objects,
+    DiskIndex,
     IdleConnections,
     IdleRouter,
     Overload,
@@ -78,13 +88,19 @@ impl Row {
             Self::Redirects => rows::redirects(lab),
             Self::SmallHits => rows::hits(lab, Hits::Small),
             Self::LargeHits => rows::hits(lab, Hits::Large),
-            Self::Misses => rows::misses(lab),
+            Self::Misses => rows::misses(lab, 3),
+            Self::HomeMisses => rows::misses(lab, 1),
+            Self::Xdp => xdp::race_on_veth(lab),
+            Self::Video => workloads::video(lab),
+            Self::Handshakes => workloads::handshakes(lab),
+            Self::Threads => workloads::threads(lab),
             Self::Disk => rows::hits(lab, Hits::Disk),
             Self::Tls => rows::hits(lab, Hits::Tls),
             Self::Rules => features::rules(lab),
             Self::Compressed => features::compressed(lab),
             Self::Http3 => features::http3(lab),
             Self::Objects => scenarios::objects(lab),
+            Self::DiskIndex => scenarios::disk_index(lab),
             Self::IdleConnections => scenarios::idle_connections(lab),
             Self::IdleRouter => scenarios::idle_router(lab),
             Self::Overload => scenarios::overload(lab),
@@ -100,7 +116,9 @@ fn main() -> anyhow::Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     if options.rows.is_empty() {
-        options.rows.extend(Row::value_variants().iter().filter(|&&row| row != Row::Soak));
+        options.rows.extend(
+            Row::value_variants().iter().filter(|&&row| row != Row::Soak && row != Row::Xdp),
+        );
     }
     println!("{}\n", report::machine(&options));
     let cores = Cores::claim()?;

@@ -38,7 +38,7 @@ impl<T> Entrant<T> {
 }
 
 impl Round {
-    fn efficiency(&self) -> f64 {
+    pub fn efficiency(&self) -> f64 {
         self.run.answered as f64 / self.cpu
     }
 }

@@ -23,7 +23,7 @@ pub enum Hits {
     Tls,
 }
 
-type Start<'a, T> = (&'static str, &'a dyn Fn() -> Result<Entrant<T>>);
+pub type Start<'a, T> = (&'static str, &'a dyn Fn() -> Result<Entrant<T>>);
 
 pub fn dns(lab: &Lab) -> Result<String> {
     let entrants = start(
@@ -92,18 +92,19 @@ pub fn hits(lab: &Lab, kind: Hits) -> Result<String> {
     })
 }
 
-pub fn misses(lab: &Lab) -> Result<String> {
+pub fn misses(lab: &Lab, edges: usize) -> Result<String> {
     let origin = Origin::start(lab)?;
     let proxy = Proxy { origin: origin.address, tls: None, size: Size::Small };
     let entrants: Vec<Web> = start(
         lab,
         &[
-            ("Waypost", &|| waypost::cache(lab, &proxy, 3, ROOMY)),
+            ("Waypost", &|| waypost::cache(lab, &proxy, edges, ROOMY)),
             ("nginx", &|| proxies::nginx(lab, &proxy)),
         ],
     )?;
-    let title = "4 KiB misses on unique URLs: three edges and a router, beside one nginx";
-    race(lab, title, &entrants, |entrant, seconds| {
+    let title =
+        format!("4 KiB misses on unique URLs: {edges} edges and a router, beside one nginx");
+    race(lab, &title, &entrants, |entrant, seconds| {
         let before = origin.requests()?;
         let round =
             entrant.measure(|| wrk(lab, &entrant.at, Paths::Unique(proxy.size), seconds))?;
@@ -114,6 +115,6 @@ pub fn misses(lab: &Lab) -> Result<String> {
     })
 }
 
-fn start<T>(lab: &Lab, servers: &[Start<T>]) -> Result<Vec<Entrant<T>>> {
+pub fn start<T>(lab: &Lab, servers: &[Start<T>]) -> Result<Vec<Entrant<T>>> {
     servers.iter().filter(|(name, _)| lab.wants(name)).map(|(_, start)| start()).collect()
 }

@@ -1,4 +1,5 @@
--- Arguments: a folder, a number of objects (0 for a new one each time), and a number for this run.
+-- Arguments: a folder, a number of objects (0 for a new one each time), a number for this run, and
+-- "zipf" to choose among the objects by that law and not in turn.
 -- SERVERS lists one address for each thread.
 
 local servers, started = {}, 0
@@ -12,10 +13,11 @@ function setup(thread)
   thread:set("id", started)
 end
 
-local front, back, objects, count
+local front, back, objects, count, zipf
 
 function init(args)
-  objects, count = tonumber(args[2]), 0
+  objects, count, zipf = tonumber(args[2]), 0, args[4] == "zipf"
+  math.randomseed(tonumber(args[3]))
   front = "GET " .. args[1] .. (objects == 0 and args[3] .. "-" .. id .. "-" or "")
   back = " HTTP/1.1\r\n"
   for name, value in pairs(wrk.headers) do
@@ -28,7 +30,7 @@ function init(args)
 end
 
 function request()
-  count = count + 1
+  count = zipf and math.floor((objects + 1) ^ math.random()) - 1 or count + 1
   return front .. (objects == 0 and count or count % objects) .. back
 end
 

@@ -16,6 +16,8 @@ const LOOPBACK: [IpNet; 2] = [
 pub struct Dns {
     /// UDP threads for each address listened on. `None` is one for each core.
     pub workers: Option<usize>,
+    /// The interface on which UDP is answered through AF_XDP.
+    pub xdp: Option<String>,
     pub tcp_connections: usize,
     pub tcp_idle_timeout: Duration,
     /// Alike UDP replies a second to one network. Zero is no limit.
@@ -30,6 +32,7 @@ impl Dns {
         let timeouts = Duration::from_secs(1)..=Duration::from_secs(3600);
         Ok(Self {
             workers: table.within("workers", 1..=256)?,
+            xdp: table.optional("xdp")?,
             tcp_connections: table.within("tcp_connections", 1..=1_000_000)?.unwrap_or(2000),
             tcp_idle_timeout: table
                 .within("tcp_idle_timeout", timeouts)?

@@ -216,6 +216,7 @@ fn check_reload(
         ("tls.http3", new.has_http3() != old.has_http3()),
         ("limits", new.limits != old.limits),
         ("dns.workers", new.dns.workers != old.dns.workers),
+        ("dns.xdp", new.dns.xdp != old.dns.xdp),
         ("log", new.log != old.log),
         ("peering.kademlia", new.directory.kademlia != old.directory.kademlia),
         ("peering.digests", new.directory.digests != old.directory.digests),

@@ -2,10 +2,14 @@
 
 #![allow(unsafe_code)]
 
+mod bpf;
 mod pages;
 mod tcp;
 mod udp;
+mod xsk;
 
+pub use bpf::{Instruction, SocketMap, attach};
 pub use pages::{locate_pages, map_pages, to_pages};
 pub use tcp::TcpInfo;
 pub use udp::{Batch, Exchange, never_fragment, report_destination};
+pub use xsk::Xsk;

@@ -11,9 +11,11 @@ use crate::process::Process;
 use crate::report::{count, mib, section};
 use crate::servers::origin::{Origin, Size};
 use crate::servers::waypost::{self, Fleet};
-use crate::servers::{Proxy, proxies};
+use crate::servers::{Certificate, Proxy, Web, proxies};
 
 const CONNECTIONS: usize = 10_000;
+/// For writes to reach the disk, and for the allocator to give back what is free.
+const SETTLING: Duration = Duration::from_secs(3);
 
 pub fn objects(lab: &Lab) -> Result<String> {
     let origin = Origin::start(lab)?;
@@ -46,11 +48,37 @@ pub fn objects(lab: &Lab) -> Result<String> {
     Ok(section("Memory per object, with 100-byte bodies in both tiers", &heads, &rows))
 }
 
+/// An edge that has just started holds nothing but the index of its disk.
+pub fn disk_index(lab: &Lab) -> Result<String> {
+    let origin = Origin::start(lab)?;
+    let proxy = Proxy { origin: origin.address, tls: None, size: Size::Tiny };
+    let fleet = Fleet::caching(lab, &proxy, 1, "{ memory = '256MiB', disk = '8GiB' }", "")?;
+    let (_router, edge) = (fleet.start_router()?, fleet.start_edge(0)?);
+    let on_disk = || fleet.metric(fleet.edges[0], "waypost_store_entries{tier=\"disk\"}");
+    sleep(SETTLING);
+    let empty = edge.memory();
+    Endpoint::plain((fleet.edges[0], HTTP).into()).warm(proxy.size, 0..lab.options.objects)?;
+    sleep(SETTLING);
+    drop(edge);
+    let edge = fleet.start_edge(0)?;
+    sleep(SETTLING);
+    ensure!(on_disk()? >= lab.options.objects.into(), "the disk holds only {} objects", on_disk()?);
+    let each = format!("{} B", count((edge.memory() as f64 - empty as f64) / on_disk()?));
+    let row = vec![count(on_disk()?), mib(empty), mib(edge.memory()), each];
+    Ok(section(
+        "Memory for objects that are on disk alone",
+        &["Objects", "An empty edge", "With them", "Each"],
+        &[row],
+    ))
+}
+
 pub fn idle_connections(lab: &Lab) -> Result<String> {
     let origin = Origin::start(lab)?;
     let proxy = Proxy { origin: origin.address, tls: None, size: Size::Small };
+    let secure = Proxy { tls: Some(Certificate::issue(lab)?), ..proxy };
+    let over_tls = Web { name: "Waypost, TLS", ..waypost::cache(lab, &secure, 1, "{}")? };
     let mut rows = Vec::new();
-    for server in [waypost::cache(lab, &proxy, 1, "{}")?, proxies::nginx(lab, &proxy)?] {
+    for server in [waypost::cache(lab, &proxy, 1, "{}")?, over_tls, proxies::nginx(lab, &proxy)?] {
         let memory = || server.processes.iter().map(Process::memory).sum::<u64>();
         let ask = |connection: &mut Connection| connection.fetch(proxy.size, 0);
         let open = || server.at[0].connect().and_then(|mut new| ask(&mut new).map(|()| new));

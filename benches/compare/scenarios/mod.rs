@@ -5,6 +5,6 @@ mod open_loop;
 mod overload;
 mod soak;
 
-pub use memory::{idle_connections, idle_router, objects};
+pub use memory::{disk_index, idle_connections, idle_router, objects};
 pub use overload::overload;
 pub use soak::soak;

@@ -1,5 +1,7 @@
 //! gdnsd, Knot and PowerDNS, each with one UDP worker and the answers worked out in advance.
 
+use std::net::SocketAddr;
+
 use anyhow::Result;
 
 use super::Nameserver;
@@ -11,7 +13,12 @@ use crate::race::Entrant;
 const SOA: &str = "ns1.cdn.test. hostmaster.cdn.test. 1 7200 1800 1209600 20";
 
 pub fn gdnsd(lab: &Lab) -> Result<Entrant<Nameserver>> {
-    let (address, folder) = (lab.address(DNS), lab.folder("gdnsd")?);
+    let address = lab.address(DNS);
+    answering(lab, "gdnsd", start_gdnsd(lab, address)?, Nameserver { address, steers: true })
+}
+
+pub fn start_gdnsd(lab: &Lab, address: SocketAddr) -> Result<Process> {
+    let folder = lab.folder("gdnsd")?;
     let datacenters = each_region(|region| format!("r{region} "));
     let nets = each_region(|region| format!("{} => [r{region}]\n", network(region)));
     let resources = each_name(|name| {
@@ -36,13 +43,23 @@ pub fn gdnsd(lab: &Lab) -> Result<Entrant<Nameserver>> {
     );
     lab.write("gdnsd/config", config)?;
     lab.write("gdnsd/zones/cdn.test", zone(|name| format!("a{name}.static DYNA geoip!a{name}\n")))?;
-    let process = lab.serve("gdnsd", &["gdnsd", "-c", &folder, "start"])?;
-    answering(lab, "gdnsd", process, Nameserver { address, steers: true })
+    lab.serve("gdnsd", &["gdnsd", "-c", &folder, "start"])
 }
 
 /// From a plain zone, which is less work than steering. Debian packs its geoip module apart.
 pub fn knot(lab: &Lab) -> Result<Entrant<Nameserver>> {
-    let (host, folder) = (lab.host(), lab.folder("knot")?);
+    let address = lab.address(DNS);
+    answering(
+        lab,
+        "Knot (not steered)",
+        start_knot(lab, address, "")?,
+        Nameserver { address, steers: false },
+    )
+}
+
+/// `more` is added to its config.
+pub fn start_knot(lab: &Lab, address: SocketAddr, more: &str) -> Result<Process> {
+    let (host, folder) = (address.ip(), lab.folder("knot")?);
     let records =
         |name| edges_of(lab, 0, name).map(|ip| format!("a{name}.static A {ip}\n")).concat();
     let file = lab.write("knot/zone", zone(records))?;
@@ -64,9 +81,7 @@ zone:
     file: {file}
 "
     );
-    let process = lab.serve("knot", &["knotd", "-c", &lab.write("knot/knot.conf", config)?])?;
-    let server = Nameserver { address: (host, DNS).into(), steers: false };
-    answering(lab, "Knot (not steered)", process, server)
+    lab.serve("knot", &["knotd", "-c", &lab.write("knot/knot.conf", config + more)?])
 }
 
 /// With its geoip backend, behind its packet cache.

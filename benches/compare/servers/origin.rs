@@ -19,6 +19,8 @@ pub enum Size {
     /// It compresses to about the size of `Small`.
     Text,
     Large,
+    /// Of a video.
+    Segment,
     /// Several slices.
     Huge,
 }
@@ -30,6 +32,7 @@ impl Size {
             Self::Small => "/4k/",
             Self::Text => "/text/",
             Self::Large => "/1m/",
+            Self::Segment => "/2m/",
             Self::Huge => "/5m/",
         }
     }
@@ -44,6 +47,7 @@ impl Size {
             Self::Tiny => &NOISE[..100],
             Self::Small => &NOISE[..4 << 10],
             Self::Large => &NOISE[..1 << 20],
+            Self::Segment => &NOISE[..2_000_000],
             Self::Huge => &NOISE,
         }
     }
@@ -60,7 +64,7 @@ impl Origin {
     pub fn start(lab: &Lab) -> Result<Self> {
         let address = lab.address(HTTP);
         let mut locations = String::new();
-        for size in [Size::Tiny, Size::Small, Size::Text, Size::Large, Size::Huge] {
+        for size in [Size::Tiny, Size::Small, Size::Text, Size::Large, Size::Segment, Size::Huge] {
             let folder = size.folder();
             lab.write(&format!("origin{folder}body"), size.body())?;
             locations += &format!("location {folder} {{ try_files {folder}body =404; }}\n");

@@ -17,7 +17,7 @@ pub fn nginx(lab: &Lab, proxy: &Proxy) -> Result<Web> {
         format!(" ssl; ssl_protocols TLSv1.3; ssl_certificate {cert}; ssl_certificate_key {key};")
     });
     // A small body is cheaper to copy, and send in one call with its head.
-    let sendfile = if proxy.size == Size::Large { "on" } else { "off" };
+    let sendfile = if matches!(proxy.size, Size::Large | Size::Segment) { "on" } else { "off" };
     let config = format!(
         "proxy_cache_path {cache} levels=1:2 keys_zone=objects:64m inactive=1d use_temp_path=off;
         upstream origin {{ server {origin}; keepalive 128; keepalive_requests 1000000000; }}

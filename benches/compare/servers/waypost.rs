@@ -60,6 +60,11 @@ impl<'a> Fleet<'a> {
         Self::write(lab, proxy.origin, &tables, edges)
     }
 
+    /// Changes the config file.
+    pub fn replace(&self, old: &str, new: &str) -> Result<()> {
+        Ok(std::fs::write(&self.config, std::fs::read_to_string(&self.config)?.replace(old, new))?)
+    }
+
     pub fn start_router(&self) -> Result<Process> {
         self.start("router", "ns1", self.router)
     }

@@ -16,7 +16,7 @@ use crate::caching::eviction::{Cache, Policy};
 
 /// What an entry costs beyond its value: the policy's record and history, its table slot, and its
 /// [`Resident`].
-const ENTRY_BYTES: usize = 256;
+const ENTRY_BYTES: usize = 320;
 /// A shard has to hold many slices for a policy to have a choice.
 const MIN_SHARD_BYTES: usize = 32 << 20;
 const MAX_SHARDS: usize = 16;

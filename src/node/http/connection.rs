@@ -110,7 +110,9 @@ impl Connection {
     }
 
     pub async fn http1(self, io: impl AsyncRead + AsyncWrite + Unpin, handler: impl Handler) {
-        let serving = http1::serve(io, handler, self.peer, &self.marks, self.stopping());
+        // By reference, since every layer of an idle connection's task would keep a copy.
+        let stopping = pin!(self.stopping());
+        let serving = http1::serve(io, &handler, self.peer, &self.marks, stopping);
         self.watch(pin!(serving), false).await;
     }
 

@@ -17,6 +17,7 @@ mod state;
 mod subnet;
 mod tcp;
 mod udp;
+mod xdp;
 
 pub use answer::{Client, Now, Responder, Transport};
 pub use authority::Authority;

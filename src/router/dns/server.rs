@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::metrics::Metrics;
 use super::shared::Shared;
-use super::{Responder, State, tcp, udp};
+use super::{Responder, State, tcp, udp, xdp};
 use crate::config::Node;
 use crate::node::listen;
 
@@ -27,6 +27,8 @@ pub struct Server {
     /// For the UDP workers, since reading the token takes a lock.
     stopping: Arc<AtomicBool>,
     workers: Vec<(Arc<UdpSocket>, JoinHandle<()>)>,
+    xdp: Option<xdp::Attached>,
+    xdp_workers: Vec<JoinHandle<()>>,
 }
 
 impl Server {
@@ -43,8 +45,13 @@ impl Server {
         let sockets = udp::bind(node, workers)?;
         let listeners = listen::tcp(&node.listen, node.ports.dns, "ports.dns")?;
 
-        let mut server =
-            Self { stop: CancellationToken::new(), stopping: Arc::default(), workers: Vec::new() };
+        let mut server = Self {
+            stop: CancellationToken::new(),
+            stopping: Arc::default(),
+            workers: Vec::new(),
+            xdp: None,
+            xdp_workers: Vec::new(),
+        };
         let shared = Arc::new(Shared {
             state,
             metrics: Metrics::new(registry)?,
@@ -59,6 +66,18 @@ impl Server {
                 .workers
                 .push((socket, worker.spawn(move || udp::serve(&own, &shared, &stopping))?));
         }
+        if let Some(interface) = &shared.state.load().config().dns.xdp {
+            let (attached, sockets) = xdp::attach(node, interface)?;
+            tracing::info!(queues = sockets.len(), "answering UDP on {interface} through AF_XDP");
+            server.xdp = Some(attached);
+            for socket in sockets {
+                let (shared, stopping) = (shared.clone(), server.stopping.clone());
+                let worker = thread::Builder::new().name("dns-xdp".into());
+                server
+                    .xdp_workers
+                    .push(worker.spawn(move || xdp::serve(socket, &shared, &stopping))?);
+            }
+        }
         tcp::serve(listeners, shared);
         Ok(server)
     }
@@ -66,6 +85,7 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
+        self.xdp = None;
         self.stop.cancel();
         self.stopping.store(true, Ordering::SeqCst);
         for (socket, worker) in self.workers.drain(..) {
@@ -73,5 +93,6 @@ impl Drop for Server {
             let _ = SockRef::from(&*socket).shutdown(Shutdown::Read);
             let _ = worker.join();
         }
+        self.xdp_workers.drain(..).for_each(|worker| drop(worker.join()));
     }
 }

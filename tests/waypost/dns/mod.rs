@@ -5,6 +5,7 @@ mod protocol;
 mod reload;
 mod steering;
 mod transport;
+mod xdp;
 mod zones;
 
 use std::net::{IpAddr, SocketAddr};

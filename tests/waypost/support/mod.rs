@@ -12,6 +12,7 @@ mod process;
 mod relay;
 mod resolver;
 mod site;
+pub mod veth;
 
 use std::time::{Duration, Instant};
 

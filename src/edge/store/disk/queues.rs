@@ -1,5 +1,6 @@
 //! The eviction policies, for an index that cannot afford a record of its own for each entry: they live in
-//! two links and a few bits of it.
+//! two links and a few bits of it. There is no room for W-TinyLFU's sketch, so `lfu` is S3-FIFO with
+//! longer counts.
 
 use std::ops::{Index, IndexMut};
 
@@ -8,7 +9,7 @@ use crate::caching::eviction::Policy;
 /// An entry's place in the table.
 pub type Handle = u32;
 pub const NOWHERE: Handle = Handle::MAX;
-/// S3-FIFO's newcomers get this part of the weight.
+/// Newcomers on probation get this part of the weight.
 const PROBATION_SHARE: u64 = 10;
 
 /// What a policy keeps in each entry.
@@ -38,7 +39,7 @@ pub struct Queues {
     capacity: u64,
     /// An entry counts for this much at least, which bounds their number.
     least_weight: u64,
-    /// The main one, and S3-FIFO's probation.
+    /// The main one, and the one of probation.
     queues: [Queue; 2],
     /// Where SIEVE goes on.
     hand: Handle,
@@ -64,8 +65,8 @@ impl Queues {
     }
 
     pub fn add(&mut self, table: &mut impl Table, handle: Handle) {
-        let is_on_probation =
-            self.policy == Policy::S3Fifo && !self.is_ghost(table[handle as usize].hash());
+        let is_on_probation = matches!(self.policy, Policy::S3Fifo | Policy::Lfu)
+            && !self.is_ghost(table[handle as usize].hash());
         self.push(table, handle, Standing { hits: 0, is_on_probation });
     }
 
@@ -135,7 +136,11 @@ impl Queues {
                     table,
                     handle,
                     Standing {
-                        hits: if is_on_probation { 0 } else { hits - 1 },
+                        hits: if is_on_probation && self.policy == Policy::S3Fifo {
+                            0
+                        } else {
+                            hits - 1
+                        },
                         is_on_probation: false,
                     },
                 );

@@ -52,10 +52,10 @@ enum Detour<B> {
 
 pub async fn serve<H: Handler>(
     io: impl AsyncRead + AsyncWrite + Unpin,
-    handler: H,
+    handler: &H,
     peer: Peer,
     marks: &Arc<Marks>,
-    stopping: impl Future,
+    stopping: Pin<&mut impl Future>,
 ) {
     let mut socket = Socket::http1(io, marks.clone());
     let mut last_call = pin!(async {
@@ -64,13 +64,13 @@ pub async fn serve<H: Handler>(
         Box::pin(tokio::time::sleep(LAST_CALL)).await;
     });
     loop {
-        let detour = poll_fn(|cx| match answer_at_once(&mut socket, &handler, peer, marks, cx) {
+        let detour = poll_fn(|cx| match answer_at_once(&mut socket, handler, peer, marks, cx) {
             Poll::Pending => last_call.as_mut().poll(cx).map(|()| Detour::Close),
             Poll::Ready(detour) => Poll::Ready(detour.unwrap_or(Detour::Close)),
         });
         // Boxed, so that an idle connection's task has no room for it.
         let detour =
-            Box::pin(take(detour.await, &mut socket, &handler, peer, marks, last_call.as_mut()));
+            Box::pin(take(detour.await, &mut socket, handler, peer, marks, last_call.as_mut()));
         if detour.await.is_none() {
             return;
         }

@@ -66,8 +66,8 @@ fn exchange(handler: impl Handler, input: &[u8], piece: usize) -> String {
         (tokio::io::duplex(4 * piece), tokio::io::duplex(piece));
     let (marks, mut bytes) = (Arc::new(Marks::new(-1)), Vec::new());
     let peer = Peer { address: [127, 0, 0, 1].into(), tls: false };
-    let server =
-        serve(tokio::io::join(source, output), handler, peer, &marks, std::future::pending::<()>());
+    let never = pin!(std::future::pending::<()>());
+    let server = serve(tokio::io::join(source, output), &handler, peer, &marks, never);
     let client = async move {
         requests.write_all(input).await?;
         requests.write_all(b"\r\n\r\nGET / HTTP/1.1\r\nconnection: close\r\n\r\n").await

@@ -15,6 +15,7 @@ mod edge;
 mod fleet;
 mod geo;
 mod matching;
+mod mesh;
 mod node;
 mod pattern;
 mod router;

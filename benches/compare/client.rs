@@ -22,11 +22,14 @@ pub struct Endpoint {
     pub address: SocketAddr,
     pub host: &'static str,
     pub tls: Option<Arc<ClientConfig>>,
+    /// For a forward proxy: the origin that URLs name.
+    pub web: Option<SocketAddr>,
 }
 
 pub struct Connection {
     stream: BufReader<Box<dyn Stream>>,
     host: &'static str,
+    prefix: String,
 }
 
 pub struct Reply {
@@ -41,7 +44,12 @@ impl<T: Read + Write + Send> Stream for T {}
 
 impl Endpoint {
     pub fn plain(address: SocketAddr) -> Self {
-        Self { address, host: HOST, tls: None }
+        Self { address, host: HOST, tls: None, web: None }
+    }
+
+    /// What comes before a path.
+    pub fn prefix(&self) -> String {
+        self.web.map(|origin| format!("http://{origin}")).unwrap_or_default()
     }
 
     pub fn connect(&self) -> Result<Connection> {
@@ -54,7 +62,7 @@ impl Endpoint {
                 Box::new(StreamOwned::new(ClientConnection::new(tls, HOST.try_into()?)?, stream))
             }
         };
-        Ok(Connection { stream: BufReader::new(stream), host: self.host })
+        Ok(Connection { stream: BufReader::new(stream), host: self.host, prefix: self.prefix() })
     }
 
     /// The body of a page that must answer 200.
@@ -82,7 +90,7 @@ impl Endpoint {
 impl Connection {
     /// Every response in these measurements has a Content-Length.
     pub fn get(&mut self, path: &str) -> Result<Reply> {
-        let request = format!("GET {path} HTTP/1.1\r\nHost: {}\r\n\r\n", self.host);
+        let request = format!("GET {}{path} HTTP/1.1\r\nHost: {}\r\n\r\n", self.prefix, self.host);
         self.stream.get_mut().write_all(request.as_bytes())?;
         let mut head = String::new();
         while !head.ends_with("\r\n\r\n") {

@@ -18,6 +18,8 @@ use crate::process::{self, Process};
 pub const DNS: u16 = 14_053;
 pub const HTTP: u16 = 14_080;
 pub const HTTPS: u16 = 14_443;
+pub const PROXY: u16 = 14_128;
+pub const ICP: u16 = 14_130;
 
 pub struct Lab {
     pub options: Options,

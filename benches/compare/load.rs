@@ -58,13 +58,17 @@ pub fn wrk_with(
     };
     let connections = if matches!(size, Size::Large | Size::Segment) { 12 } else { 60 };
     let script = lab.write("wrk.lua", include_str!("wrk.lua"))?;
-    let Endpoint { address, host, tls } = &to[0];
+    let Endpoint { address, host, tls, .. } = &to[0];
     let mut wrk = Command::new("wrk");
     wrk.args(["--timeout", "10s", "-s", &script, "-H", &format!("Host: {host}")]);
     wrk.args(fields.iter().flat_map(|field| ["-H", field]));
     wrk.args([format!("-t{}", to.len()), format!("-c{connections}"), format!("-d{seconds}")]);
     wrk.arg(format!("{}://{address}/", if tls.is_some() { "https" } else { "http" }));
-    wrk.args([size.folder(), &objects.to_string(), &fastrand::u32(..).to_string()]);
+    wrk.args([
+        &(to[0].prefix() + size.folder()),
+        &objects.to_string(),
+        &fastrand::u32(..).to_string(),
+    ]);
     wrk.args(matches!(paths, Paths::Zipf(..)).then_some("zipf"));
     let servers: Vec<_> = to.iter().map(|to| to.address.ip().to_string()).collect();
     let report = output(wrk.env("SERVERS", servers.join(" ")))?;

@@ -5,6 +5,7 @@ mod dns;
 mod features;
 mod lab;
 mod load;
+mod mesh;
 mod multiplexed;
 #[path = "../../tests/waypost/support/network.rs"]
 mod network;
@@ -72,6 +73,8 @@ enum Row {
     Rules,
     Compressed,
     Http3,
+    Proxy,
+    Directories,
     Objects,
     DiskIndex,
     IdleConnections,
@@ -99,6 +102,8 @@ impl Row {
             Self::Rules => features::rules(lab),
             Self::Compressed => features::compressed(lab),
             Self::Http3 => features::http3(lab),
+            Self::Proxy => mesh::proxy_hits(lab),
+            Self::Directories => mesh::directories(lab),
             Self::Objects => scenarios::objects(lab),
             Self::DiskIndex => scenarios::disk_index(lab),
             Self::IdleConnections => scenarios::idle_connections(lab),

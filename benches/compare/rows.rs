@@ -79,8 +79,19 @@ pub fn hits(lab: &Lab, kind: Hits) -> Result<String> {
         ("Varnish", &|| proxies::varnish(lab, &proxy)),
     ];
     let entrants = start(lab, &servers[..=peers])?;
+    race_hits(lab, title, &origin, &entrants, size, objects)
+}
+
+pub fn race_hits(
+    lab: &Lab,
+    title: &str,
+    origin: &Origin,
+    entrants: &[Web],
+    size: Size,
+    objects: u32,
+) -> Result<String> {
     entrants.iter().try_for_each(|entrant| entrant.at[0].warm(size, 0..objects))?;
-    race(lab, title, &entrants, |entrant, seconds| {
+    race(lab, title, entrants, |entrant, seconds| {
         let before = origin.requests()?;
         let round =
             entrant.measure(|| wrk(lab, &entrant.at, Paths::Cycle(size, objects), seconds))?;

@@ -30,7 +30,7 @@ pub fn race_on_veth(lab: &Lab) -> Result<String> {
         )?;
         fleet.start_router()
     };
-    let servers: [(&str, bool, Start); _] = [
+    let all: [(&str, bool, Start); _] = [
         ("Waypost, XDP", true, &|| waypost("xdp = 'wire'")),
         ("Waypost, sockets", true, &|| waypost("")),
         ("gdnsd", true, &|| start_gdnsd(lab, address)),
@@ -38,6 +38,13 @@ pub fn race_on_veth(lab: &Lab) -> Result<String> {
             start_knot(lab, address, &format!("xdp:\n  listen: wire@{DNS}\n"))
         }),
     ];
+    let mut servers = all.to_vec();
+    // Some kernels refuse a helper that Knot's program calls.
+    let knot = server.within(servers[3].2)?;
+    if let Err(error) = client.within(|| knot.ready(|| dns::check(lab, address, false)).map(drop)) {
+        eprintln!("Knot is left out: {}", error.to_string().lines().next().unwrap_or_default());
+        servers.pop();
+    }
     // For each server and round: answers for each second of its own CPU time, and of the machine's.
     let mut rates = vec![Vec::new(); servers.len()];
     for _ in 0..lab.options.rounds {

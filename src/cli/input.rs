@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail};
 
 use crate::routing::target::Services;
-use crate::routing::url::Url;
+use crate::routing::url::{Url, UrlError};
 use crate::text;
 
 const MAX_LIST_BYTES: u64 = 1 << 30;
@@ -28,22 +28,30 @@ impl Urls {
 
     /// Reads standard input if nothing else is named. Every URL returned belongs to a service.
     pub fn read(self, services: &Services) -> anyhow::Result<Vec<Url>> {
+        self.read_checked(|url| url.target(services).map(drop))
+    }
+
+    pub fn read_checked(
+        self,
+        check: impl Fn(&Url) -> Result<(), UrlError>,
+    ) -> anyhow::Result<Vec<Url>> {
         if self.is_empty() && std::io::stdin().is_terminal() {
             bail!("no URL was given; pass them as arguments, with --file, or on standard input");
         }
         let file = if self.is_empty() { Some("-".into()) } else { self.file };
         let mut urls = self.urls;
-        for url in &urls {
-            url.target(services)?;
-        }
+        urls.iter().try_for_each(&check)?;
         if let Some(file) = file {
-            urls.extend(read_list(&file, services)?);
+            urls.extend(read_list(&file, check)?);
         }
         Ok(urls)
     }
 }
 
-fn read_list(file: &Path, services: &Services) -> anyhow::Result<Vec<Url>> {
+fn read_list(
+    file: &Path,
+    check: impl Fn(&Url) -> Result<(), UrlError>,
+) -> anyhow::Result<Vec<Url>> {
     let (name, text) = match file.to_str() {
         Some("-") => ("standard input".into(), text::read_from(std::io::stdin(), MAX_LIST_BYTES)),
         _ => (file.to_string_lossy(), text::read(file, MAX_LIST_BYTES)),
@@ -51,7 +59,7 @@ fn read_list(file: &Path, services: &Services) -> anyhow::Result<Vec<Url>> {
     let text = text.with_context(|| format!("cannot read {name}"))?;
     let parse = |line: &str| {
         let url: Url = line.parse()?;
-        url.target(services)?;
+        check(&url)?;
         anyhow::Ok(url)
     };
     let lines = text.lines().map(str::trim).zip(1..);

@@ -52,7 +52,8 @@ pub async fn run(args: Args) -> anyhow::Result<Done> {
     );
     let mut request = Request { tags, all, service, soft, ..Request::default() };
     if !by_name || !args.urls.is_empty() {
-        let urls = args.urls.read(&Services::without_keys(&config))?;
+        let services = Services::without_keys(&config);
+        let urls = args.urls.read_checked(|url| url.copies(&services).map(drop))?;
         if let Some(url) = urls.iter().find(|url| url.path_and_query.ends_with('*')) {
             eprintln!("warning: the * in {url} is no wildcard; leave it out, and use --prefix");
         }

@@ -1,4 +1,4 @@
-//! `[peering]`: Kademlia and cache digests.
+//! `[peering]`: the distributed hash table and cache digests.
 
 use std::time::Duration;
 
@@ -6,8 +6,8 @@ use super::{Fault, Table};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Directory {
-    pub kademlia: bool,
-    /// How long a miss waits for Kademlia. Without it, that follows the region's round trip.
+    pub dht: Option<Dht>,
+    /// How long a miss waits for a lookup. Without it, that follows the region's round trip.
     pub lookup_timeout: Option<Duration>,
     /// Messages a second for announcements, and as many again for lookups that find nothing.
     pub kademlia_budget: u32,
@@ -22,11 +22,21 @@ pub struct Directory {
     pub digest_bits: u8,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Dht {
+    Kademlia,
+    Chord,
+}
+
 impl Directory {
     pub(super) fn read(table: &mut Table) -> Result<Self, Fault> {
         let (ms, s) = (Duration::from_millis, Duration::from_secs);
+        let dht = table
+            .choice("dht", &[("kademlia", Dht::Kademlia), ("chord", Dht::Chord)])?
+            .unwrap_or(Dht::Kademlia);
+        let kademlia = table.or("kademlia", true)?;
         Ok(Self {
-            kademlia: table.or("kademlia", true)?,
+            dht: (kademlia || dht != Dht::Kademlia).then_some(dht),
             lookup_timeout: table.within("lookup_timeout", ms(1)..=s(5))?,
             kademlia_budget: table.within("kademlia_budget", 1..=100_000)?.unwrap_or(50),
             record_life: table.within("record_life", s(1)..=s(7 * 86_400))?.unwrap_or(s(3600)),

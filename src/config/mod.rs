@@ -8,6 +8,7 @@ mod conditions;
 pub mod directory;
 pub mod dns;
 mod fault;
+mod forward_proxy;
 mod ids;
 mod names;
 mod nodes;
@@ -18,6 +19,7 @@ mod regions;
 mod rule;
 mod service;
 pub mod service_cache;
+mod sibling;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -31,6 +33,7 @@ use std::path::{Path, PathBuf};
 use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
 
 pub use fault::{At, Fault};
+pub use forward_proxy::{Destinations, ForwardProxy};
 pub use ids::{EdgeId, RegionId, RouterId, ServiceId};
 pub use names::{Domain, Name, SHARDS, shard_number};
 pub use nodes::{Edge, Node, Ports, Probe, Router};
@@ -39,6 +42,7 @@ pub use process::{Limits, Log, LogFormat};
 pub use regions::{Region, Routing};
 pub use rule::{End, FieldEdit, Rule};
 pub use service::Service;
+pub use sibling::{Ask, Sibling};
 pub use table::Table;
 pub use tls::{Acme, CertificateFiles, Subject, Tls};
 pub use values::{ByteSize, FromText, Value, parse_duration};
@@ -67,6 +71,8 @@ pub struct Config {
     pub regions: Vec<Region>,
     pub edges: Vec<Edge>,
     pub services: Vec<Service>,
+    pub siblings: Vec<Sibling>,
+    pub forward_proxy: Option<ForwardProxy>,
 }
 
 impl Config {
@@ -121,6 +127,8 @@ impl Config {
             tls: top.optional_table("tls", Tls::read)?,
             limits: top.table("limits", Limits::read)?,
             log: top.table("log", Log::read)?,
+            siblings: Sibling::read_all(top, &region_names)?,
+            forward_proxy: top.optional_table("forward_proxy", ForwardProxy::read)?,
             zone,
             peering,
             directory,
@@ -139,6 +147,35 @@ impl Config {
     /// `static.cdn.example` for the service `static`.
     pub fn domain_of(&self, service: &Service) -> Domain {
         self.zone.child(&service.name)
+    }
+
+    /// The id under which the forward proxy's objects are cached. It follows those of `services`.
+    pub fn web(&self) -> Option<ServiceId> {
+        self.forward_proxy.as_ref().map(|_| ServiceId(self.services.len() as u16))
+    }
+
+    /// All that edges cache for, in the order of their ids: the services, and then the web.
+    pub fn cached(&self) -> impl Iterator<Item = &Service> + Clone {
+        self.services.iter().chain(self.forward_proxy.as_ref().map(|proxy| &proxy.service))
+    }
+
+    pub fn cached_named(&self, name: &str) -> Option<ServiceId> {
+        if name == Name::WEB { self.web() } else { self.service_named(name) }
+    }
+
+    pub fn is_sibling(&self, address: IpAddr) -> bool {
+        self.siblings.iter().any(|sibling| sibling.http.ip() == address)
+    }
+
+    /// Whether edges open `ports.icp`.
+    pub fn has_icp(&self) -> bool {
+        self.forward_proxy.is_some() || self.siblings.iter().any(|it| matches!(it.ask, Ask::Icp(_)))
+    }
+
+    /// Whether edges open `ports.htcp`.
+    pub fn has_htcp(&self) -> bool {
+        self.forward_proxy.is_some()
+            || self.siblings.iter().any(|it| matches!(it.ask, Ask::Htcp(_) | Ask::Never))
     }
 
     pub fn has_http3(&self) -> bool {
@@ -170,11 +207,14 @@ pub enum Error {
 
 /// Looks up the entries of one of the config's lists, by id and by name.
 macro_rules! list {
-    ($id:ident, $entry:ty, $list:ident, $ids:ident, $named:ident) => {
+    ($id:ident, $entry:ty, $list:ident, $ids:ident, $named:ident $(, $last:expr)?) => {
         impl Index<$id> for Config {
             type Output = $entry;
 
             fn index(&self, id: $id) -> &$entry {
+                $(if id.index() == self.$list.len() && let Some(last) = $last(self) {
+                    return last;
+                })?
                 &self.$list[id.index()]
             }
         }
@@ -195,4 +235,8 @@ macro_rules! list {
 list!(RouterId, Router, routers, router_ids, router_named);
 list!(RegionId, Region, regions, region_ids, region_named);
 list!(EdgeId, Edge, edges, edge_ids, edge_named);
-list!(ServiceId, Service, services, service_ids, service_named);
+list!(ServiceId, Service, services, service_ids, service_named, web_service);
+
+fn web_service(config: &Config) -> Option<&Service> {
+    config.forward_proxy.as_ref().map(|proxy| &proxy.service)
+}

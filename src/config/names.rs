@@ -28,6 +28,15 @@ pub fn shard_number(label: &[u8]) -> Option<u16> {
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize)]
 pub struct Name(Arc<str>);
 
+impl Name {
+    /// Of the forward proxy's objects. No config can give a service this name.
+    pub const WEB: &str = "_proxy";
+
+    pub(super) fn web() -> Self {
+        Self(Self::WEB.into())
+    }
+}
+
 impl FromText for Name {
     const KIND: &'static str = "a name";
     const FIX: &'static str =

@@ -30,6 +30,15 @@ impl Node {
         SocketAddr::new(self.addresses[0], self.ports.peer)
     }
 
+    /// Its first address of the client's family, if it has one.
+    pub fn address_for(&self, client: IpAddr) -> IpAddr {
+        *self
+            .addresses
+            .iter()
+            .find(|own| own.is_ipv4() == client.is_ipv4())
+            .unwrap_or(&self.addresses[0])
+    }
+
     /// Where a router reaches it as a client would.
     pub fn http_address(&self) -> SocketAddr {
         SocketAddr::new(self.addresses[0], self.ports.http)
@@ -179,10 +188,22 @@ pub struct Ports {
     pub https: u16,
     pub peer: u16,
     pub dht: u16,
+    pub proxy: u16,
+    pub icp: u16,
+    pub htcp: u16,
 }
 
 impl Ports {
-    pub const DEFAULT: Self = Self { dns: 53, http: 80, https: 443, peer: 7400, dht: 7401 };
+    pub const DEFAULT: Self = Self {
+        dns: 53,
+        http: 80,
+        https: 443,
+        peer: 7400,
+        dht: 7401,
+        proxy: 3128,
+        icp: 3130,
+        htcp: 4827,
+    };
 
     pub(super) fn read(table: &mut Table, defaults: Self) -> Result<Self, Fault> {
         let mut port = |key, default| Ok(table.within(key, 1..=u16::MAX)?.unwrap_or(default));
@@ -192,6 +213,9 @@ impl Ports {
             https: port("https", defaults.https)?,
             peer: port("peer", defaults.peer)?,
             dht: port("dht", defaults.dht)?,
+            proxy: port("proxy", defaults.proxy)?,
+            icp: port("icp", defaults.icp)?,
+            htcp: port("htcp", defaults.htcp)?,
         })
     }
 }

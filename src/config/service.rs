@@ -5,12 +5,15 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use http::uri::{Authority, Scheme};
+
 use super::names::Roster;
 use super::origin::{Origin, OriginHost, PublicUrl, S3};
 use super::rule::{self, Rule};
 use super::service_cache::ServiceCache;
 use super::{At, Domain, Fault, FromText, Name, RegionId, Router, Table};
 use crate::caching::compression::Coding;
+use crate::caching::policy::Policy;
 
 const MAX_BACKUPS: usize = 16;
 
@@ -102,8 +105,60 @@ impl Service {
             signing_keys,
             lease: table.within("lease", leases)?,
             shield: table.optional("shield")?.map(|name| regions.region(&name)).transpose()?,
-            cache: ServiceCache::read(table)?,
+            cache: ServiceCache::read(table, Policy::default())?,
         })
+    }
+
+    /// The forward proxy's. A key of it is a URL without its `http:/`.
+    pub(super) fn web(cache: ServiceCache) -> Self {
+        let authority = Authority::from_static("web.invalid");
+        Self {
+            name: Name::web(),
+            origin: Origin { scheme: Scheme::HTTP, authority, base_path: String::new() },
+            origin_host: None,
+            backup_origins: Vec::new(),
+            s3: None,
+            public_url: None,
+            hostnames: Vec::new(),
+            ignore_query: Vec::new(),
+            signing_keys: Vec::new(),
+            lease: None,
+            shield: None,
+            cache,
+            https_only: false,
+            compress: Vec::new(),
+            error_pages: Vec::new(),
+            rules: Vec::new(),
+            is_confined: false,
+        }
+    }
+
+    pub fn is_web(&self) -> bool {
+        &*self.name == Name::WEB
+    }
+
+    /// The parts of an object's URL at its origin, as other caches spell it.
+    pub fn url_of<'a>(&'a self, key: &'a str) -> [&'a str; 5] {
+        let Origin { scheme, authority, base_path } = &self.origin;
+        let usual_port = if *scheme == Scheme::HTTPS { ":443" } else { ":80" };
+        match self.is_web() {
+            true => ["http:/", key, "", "", ""],
+            false => [
+                scheme.as_str(),
+                "://",
+                authority.as_str().trim_end_matches(usual_port),
+                base_path,
+                key,
+            ],
+        }
+    }
+
+    /// Whether its origin is asked just as a proxy would ask it, so that a sibling's copy will do.
+    pub fn suits_siblings(&self) -> bool {
+        self.origin.scheme == Scheme::HTTP
+            && self.origin_host.is_none()
+            && self.s3.is_none()
+            && self.public_url.is_none()
     }
 }
 

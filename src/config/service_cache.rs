@@ -19,8 +19,7 @@ pub struct ServiceCache {
 }
 
 impl ServiceCache {
-    pub(super) fn read(table: &mut Table) -> Result<Self, Fault> {
-        let usual = Policy::default();
+    pub(super) fn read(table: &mut Table, usual: Policy) -> Result<Self, Fault> {
         let mut ttl =
             |key, usual| Ok(table.within(key, Duration::ZERO..=LONGEST_TTL)?.unwrap_or(usual));
         let policy = Policy {

@@ -5,7 +5,7 @@
 //! | `store`, `access_log` | bytes by key, in memory and on disk; the log's queue and file |
 //! | `object` | responses, variants and slices, laid out in the store |
 //! | `distances`, `shares` | the round trips to regions; bounds that services share |
-//! | `directory` | who else holds a key |
+//! | `directory`, `siblings` | who else holds a key: edges, and caches of other makes |
 //! | `upstream` | the origin and other edges, behind one interface |
 //! | `fill` | one transfer shared by many |
 //! | `compress` | the compressed forms of bodies |
@@ -24,14 +24,14 @@ mod object;
 mod pipeline;
 mod serve;
 mod shares;
+mod siblings;
 mod store;
 mod upstream;
 
 use std::sync::Arc;
 
 use anyhow::Context;
-use tokio::task::spawn_blocking;
-use tokio_util::task::AbortOnDropHandle;
+use tokio::task::{JoinSet, spawn_blocking};
 
 use crate::config::{Config, EdgeId};
 use crate::fleet::purge::Follower;
@@ -44,7 +44,8 @@ use distances::Distances;
 use fill::Fills;
 use object::{Cache, MIN_PROMOTED_BYTES};
 use pipeline::{Copies, ErrorPages, Observer, Pipeline};
-use serve::{Clients, Peers, Reporter, RoundTrips};
+use serve::{Clients, Peers, Proxy, Reporter, RoundTrips};
+use siblings::Siblings;
 use store::Store;
 use upstream::{Bucket, Upstreams};
 
@@ -83,9 +84,12 @@ pub async fn run(config: Arc<Config>, id: EdgeId, mut control: Control) -> anyho
         let store = store.clone();
         async move { store.digest_keys().await }
     })?;
-    let routes = directories.routes();
+    let (routes, publisher) = (directories.routes(), directories.publisher.clone());
+    let (siblings, asked) = Siblings::start(&base, own)?;
+    let ports = siblings.ports.clone();
     let metrics = upstream::Metrics::new(registry)?;
-    let upstreams = Upstreams::start(&base, name, distances.clone(), directories, metrics.clone());
+    let upstreams =
+        Upstreams::start(&base, name, distances.clone(), directories, siblings, metrics.clone());
     let fills = Fills::new(cache.clone(), purges.clone(), upstreams, registry)?;
     let access_log = AccessLog::open(own.access_log.as_ref(), registry)?;
     let observer = Arc::new(Observer::new(name, access_log, registry)?);
@@ -103,9 +107,26 @@ pub async fn run(config: Arc<Config>, id: EdgeId, mut control: Control) -> anyho
         .merge(serve::service_routes(&pipeline, registry)?)
         .merge(serve::prefetch_routes(name, pipeline.clone()));
     base.serve_peers(Peers::new(pipeline.clone(), purges.clone(), routes, registry)?)?;
+    let mut tasks = JoinSet::new();
+    if config.has_icp() || config.has_htcp() {
+        tasks.spawn(serve::siblings::answer(asked, pipeline.clone(), purges.clone()));
+        tasks.spawn(serve::siblings::pass_on(
+            name.to_string(),
+            ports,
+            pipeline.clone(),
+            purges.clone(),
+        ));
+    }
+    if config.forward_proxy.is_some() {
+        base.serve_proxy(Proxy {
+            pipeline: pipeline.clone(),
+            observer: observer.clone(),
+            publisher,
+        })?;
+    }
     base.serve_clients(Clients { pipeline: pipeline.clone(), round_trips }, config.has_http3())?;
     base.serve_admin(axum::Router::new())?;
-    let _sweeps = AbortOnDropHandle::new(tokio::spawn(cache.clone().sweep_when_due(purges)));
+    tasks.spawn(cache.clone().sweep_when_due(purges));
     base.set_ready(true);
     tracing::info!(http = own.ports.http, admin = %own.admin, "edge {name} is serving");
 

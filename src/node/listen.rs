@@ -6,8 +6,9 @@ use std::net::{IpAddr, SocketAddr};
 
 use anyhow::{anyhow, bail};
 use socket2::{Domain, Socket, Type};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, UdpSocket};
 
+use crate::config::directory::Dht;
 use crate::config::{Config, Node};
 
 /// The kernel lowers this to `net.core.somaxconn`.
@@ -29,6 +30,19 @@ pub fn tcp(addresses: &[IpAddr], port: u16, key: &str) -> anyhow::Result<Vec<Tcp
     addresses.map(|address| open(address).map_err(|error| failure(error, address, key))).collect()
 }
 
+/// One socket per address.
+pub fn udp(addresses: &[IpAddr], port: u16, key: &str) -> anyhow::Result<Vec<UdpSocket>> {
+    let open = |address: SocketAddr| {
+        let socket = socket(address, addresses, Type::DGRAM)?;
+        socket.set_nonblocking(true)?;
+        socket.set_recv_buffer_size(4 << 20)?;
+        socket.bind(&address.into())?;
+        UdpSocket::from_std(socket.into())
+    };
+    let addresses = addresses.iter().map(|&ip| SocketAddr::new(ip, port));
+    addresses.map(|address| open(address).map_err(|error| failure(error, address, key))).collect()
+}
+
 /// Refuses a node that gives two of its listeners one port. Binding would blame another program.
 pub fn refuse_clashes(config: &Config, node: &Node) -> anyhow::Result<()> {
     let Node { name, listen, admin, ports, .. } = node;
@@ -40,7 +54,9 @@ pub fn refuse_clashes(config: &Config, node: &Node) -> anyhow::Result<()> {
         Some(("ports.http", ports.http)),
         config.tls.is_some().then_some(("ports.https", ports.https)),
         Some(("ports.peer", ports.peer)),
-        (!is_router && config.directory.kademlia).then_some(("ports.dht", ports.dht)),
+        (!is_router && config.directory.dht == Some(Dht::Kademlia))
+            .then_some(("ports.dht", ports.dht)),
+        (!is_router && config.forward_proxy.is_some()).then_some(("ports.proxy", ports.proxy)),
         listen.iter().any(meets_admin).then_some(("admin", admin.port())),
     ];
     let mut taken = HashMap::new();

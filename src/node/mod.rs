@@ -124,6 +124,13 @@ impl Base {
         Ok(())
     }
 
+    /// Opens the forward proxy's port. Its connections count as clients'.
+    pub fn serve_proxy(&self, handler: impl Handler) -> anyhow::Result<()> {
+        let listeners = listen::tcp(&self.node.listen, self.node.ports.proxy, "ports.proxy")?;
+        self.clients.serve(listeners, None, handler);
+        Ok(())
+    }
+
     /// Opens the peer port, to holders of the fleet's secret.
     pub fn serve_peers(&self, handler: impl Handler) -> anyhow::Result<()> {
         let listeners = listen::tcp(&self.node.listen, self.node.ports.peer, "ports.peer")?;
@@ -218,7 +225,13 @@ fn check_reload(
         ("dns.workers", new.dns.workers != old.dns.workers),
         ("dns.xdp", new.dns.xdp != old.dns.xdp),
         ("log", new.log != old.log),
-        ("peering.kademlia", new.directory.kademlia != old.directory.kademlia),
+        ("peering.kademlia", new.directory.dht.is_some() != old.directory.dht.is_some()),
+        (
+            "peering.dht",
+            new.directory.dht.zip(old.directory.dht).is_some_and(|(new, old)| new != old),
+        ),
+        ("forward_proxy", new.web().is_some() && old.web().is_none()),
+        ("sibling", (new.has_icp() && !old.has_icp()) || (new.has_htcp() && !old.has_htcp())),
         ("peering.digests", new.directory.digests != old.directory.digests),
     ];
     for (key, _) in changes.iter().filter(|(_, changed)| *changed) {

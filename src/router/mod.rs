@@ -15,6 +15,7 @@ pub mod health;
 mod latency;
 mod member;
 mod metrics;
+mod pac;
 mod page;
 mod plain;
 mod probe;

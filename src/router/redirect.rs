@@ -1,7 +1,7 @@
 //! The HTTP side of a router: sends each request to an edge with a redirect.
 
 use std::future::ready;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
@@ -16,8 +16,9 @@ use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::Full;
 use prometheus::{Histogram, HistogramOpts, IntCounter, Registry};
 
+use super::pac;
 use super::snapshot::{Loaded, Snapshot};
-use crate::config::{Config, EdgeId};
+use crate::config::{Config, EdgeId, ForwardProxy};
 use crate::node::http::{Handler, Interims, Peer, RequestBody};
 use crate::node::{forwarded, metrics};
 use crate::routing::signing::Refusal;
@@ -52,6 +53,8 @@ enum Answer {
     Go(HeaderValue),
     UseHttps(HeaderValue),
     Ranked(Vec<String>),
+    /// `None` for a stranger.
+    ProxyScript(Option<String>),
     /// Browsers follow no redirect of a preflight, so the router answers it.
     Preflight {
         method: HeaderValue,
@@ -107,7 +110,15 @@ impl Handler for Redirect {
 fn answer<B>(snapshot: &Snapshot, request: &Request<B>, peer: Peer, https_port: u16) -> Answer {
     let Loaded { config, services, locator, .. } = &**snapshot;
     let headers = request.headers();
-    let Some(target) = services.of_request(request) else { return Answer::NoService };
+    let client = forwarded::client(peer, headers, &config.routing.trusted_proxies);
+    let Some(target) = services.of_request(request) else {
+        let proxy =
+            config.forward_proxy.as_ref().filter(|_| pac::PATHS.contains(&request.uri().path()));
+        let script = |proxy: &ForwardProxy| {
+            proxy.serves(client.address).then(|| pac::script(snapshot, proxy, client.address))
+        };
+        return proxy.map(script).map_or(Answer::NoService, Answer::ProxyScript);
+    };
     if request.method() == Method::OPTIONS
         && let Some(method) = headers.get(ACCESS_CONTROL_REQUEST_METHOD).cloned()
     {
@@ -120,7 +131,6 @@ fn answer<B>(snapshot: &Snapshot, request: &Request<B>, peer: Peer, https_port: 
         return Answer::Refused(refusal);
     }
 
-    let client = forwarded::client(peer, headers, &config.routing.trusted_proxies);
     if config[target.service].https_only && !client.tls {
         return https::location(&config[target.service], request, https_port)
             .map_or(Answer::NoService, Answer::UseHttps);
@@ -160,9 +170,10 @@ pub fn location(
         false => ("http://", edge.ports.http, 80),
     };
     if target.addressed == Addressed::ByPath {
-        let same_family = |address: &&IpAddr| address.is_ipv4() == client.address.is_ipv4();
-        let address = edge.addresses.iter().find(same_family).unwrap_or(&edge.addresses[0]);
-        return format!("{scheme}{}{path}", SocketAddr::new(*address, port));
+        return format!(
+            "{scheme}{}{path}",
+            SocketAddr::new(edge.address_for(client.address), port)
+        );
     }
     let mut digits = itoa::Buffer::new();
     let (colon, port) = if port == usual_port { ("", "") } else { (":", digits.format(port)) };
@@ -196,6 +207,13 @@ impl Answer {
             Self::Ranked(urls) => {
                 set(CONTENT_TYPE, HeaderValue::from_static("application/json"));
                 (StatusCode::OK, format!("{}\n", serde_json::json!({ "urls": urls })).into())
+            }
+            Self::ProxyScript(Some(script)) => {
+                set(CONTENT_TYPE, HeaderValue::from_static(pac::CONTENT_TYPE));
+                (StatusCode::OK, script.into())
+            }
+            Self::ProxyScript(None) => {
+                (StatusCode::FORBIDDEN, "the proxy does not serve your address\n".into())
             }
             Self::Preflight { method, headers } => {
                 set(ACCESS_CONTROL_ALLOW_METHODS, method);

@@ -17,6 +17,7 @@ mod table;
 pub mod target;
 pub mod url;
 mod views;
+pub mod web;
 
 pub use control::{Controller, HotKey, Totals};
 pub use decision::{Channel, Decision, Query};

@@ -128,6 +128,17 @@ impl Table {
         decision.edges().iter().copied().chain(all.filter(|edge| !decision.edges().contains(edge)))
     }
 
+    /// The `wanted` edges on offer, in the first region of the client's view that has any.
+    pub fn offered_to(&self, region: RegionId, wanted: impl Fn(EdgeId) -> bool) -> Vec<EdgeId> {
+        let offered = |region: RegionId| {
+            let edges = self.views.regions[region.index()].edges.iter().copied();
+            edges
+                .filter(|&edge| self.offers(edge, Channel::Redirect) && wanted(edge))
+                .collect::<Vec<_>>()
+        };
+        self.views.view(region).map(offered).find(|edges| !edges.is_empty()).unwrap_or_default()
+    }
+
     /// Whether there is no edge to offer on any channel: all are drained, or there are none.
     pub fn is_empty(&self) -> bool {
         self.sizes.iter().all(|sizes| sizes[Channel::Redirect as usize] == 0)

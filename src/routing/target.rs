@@ -6,11 +6,12 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use foldhash::{HashMap, HashSet};
-use http::Request;
 use http::header::HOST;
+use http::{Method, Request, Uri};
 
 use super::signing::{Grant, Keys, Refusal, TOKEN_NAME, may_climb};
-use crate::config::{Config, Domain, SHARDS, Service, ServiceId, shard_number};
+use super::web;
+use crate::config::{Config, Destinations, Domain, SHARDS, Service, ServiceId, shard_number};
 use crate::placement::KeyId;
 use crate::placement::load::Steered;
 
@@ -25,6 +26,7 @@ pub struct Services {
     by_name: HashMap<Box<str>, ServiceId>,
     by_hostname: HashMap<Box<str>, ServiceId>,
     edge_names: HashSet<Box<str>>,
+    web: Option<(ServiceId, Destinations)>,
 }
 
 struct Entry {
@@ -82,9 +84,11 @@ impl Services {
             |id: ServiceId| config[id].hostnames.iter().map(move |host| (host.as_str().into(), id));
         Self {
             zone: config.zone.clone(),
+            web: config
+                .web()
+                .zip(config.forward_proxy.as_ref().map(|proxy| proxy.destinations.clone())),
             entries: config
-                .services
-                .iter()
+                .cached()
                 .map(|service| {
                     let domain = config.domain_of(service);
                     let domain_id = KeyId::new(domain.as_str());
@@ -101,6 +105,34 @@ impl Services {
         self.find(
             host_of(request)?,
             request.uri().path_and_query().map_or("/", |path| path.as_str()),
+        )
+    }
+
+    /// What a request to the forward proxy means.
+    pub fn of_proxied(&self, method: &Method, uri: &Uri) -> Result<Target<'static>, web::Refusal> {
+        let (service, destinations) = self.web.as_ref().ok_or(web::Refusal::NoUrl)?;
+        let key = web::key(method, uri, destinations)?.into();
+        Ok(Target {
+            service: *service,
+            key,
+            addressed: Addressed::ByName,
+            prefix_len: 0,
+            token: None,
+            via: Via::Redirect,
+        })
+    }
+
+    /// The objects that are fetched from `url`, of any service whose origin it is under.
+    pub fn behind(&self, url: &str) -> impl Iterator<Item = (ServiceId, String)> {
+        self.entries.iter().zip(0..).filter(|(entry, _)| !entry.service.is_web()).filter_map(
+            move |(entry, id)| {
+                let key = entry
+                    .service
+                    .url_of("")
+                    .iter()
+                    .try_fold(url, |rest, part| rest.strip_prefix(part))?;
+                key.starts_with('/').then(|| (ServiceId(id), key.into()))
+            },
         )
     }
 

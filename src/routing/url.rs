@@ -44,6 +44,16 @@ impl Url {
             .ok_or_else(|| UrlError::NoService(self.to_string()))
     }
 
+    /// All that a purge of it means: a service's object, the forward proxy's, or both.
+    pub fn copies(&self, services: &Services) -> Result<Vec<Target<'_>>, UrlError> {
+        let uri = format!("{}{}{}", self.scheme, self.host, self.path_and_query).parse().ok();
+        let proxied = uri.and_then(|uri| services.of_proxied(&http::Method::GET, &uri).ok());
+        match self.target(services) {
+            Err(error) if proxied.is_none() => Err(error),
+            own => Ok(own.into_iter().chain(proxied).collect()),
+        }
+    }
+
     /// Sites publish these names, so a URL gets the same one in every release.
     pub fn sharded(
         &self,

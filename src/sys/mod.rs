@@ -3,12 +3,14 @@
 #![allow(unsafe_code)]
 
 mod bpf;
+mod heap;
 mod pages;
 mod tcp;
 mod udp;
 mod xsk;
 
 pub use bpf::{Instruction, SocketMap, attach};
+pub use heap::release_free_memory;
 pub use pages::{locate_pages, map_pages, to_pages};
 pub use tcp::TcpInfo;
 pub use udp::{Batch, Exchange, never_fragment, report_destination};

@@ -9,6 +9,7 @@ mod imports;
 mod origins;
 mod page;
 mod peers;
+mod proxy;
 mod purge;
 mod router;
 mod simulate;

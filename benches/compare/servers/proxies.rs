@@ -125,6 +125,21 @@ pub fn varnish(lab: &Lab, proxy: &Proxy) -> Result<Web> {
     Ok(Web { name: "Varnish", processes: vec![process], at: vec![at] })
 }
 
+pub fn squid(lab: &Lab, proxy: &Proxy) -> Result<Web> {
+    let at = Endpoint { web: Some(proxy.origin), ..proxy.endpoint(lab.host()) };
+    let (address, ip) = (at.address, at.address.ip());
+    let config = format!(
+        "http_port {address}\nhttp_access allow all\nvisible_hostname squid.test\ndns_nameservers {ip}\nudp_incoming_address {ip}
+        pinger_enable off\nnetdb_filename none\npid_filename none\ncache_log /dev/null\naccess_log none\n"
+    );
+    let command = ["squid", "-N", "-n", "compare", "-f", &lab.write("squid.conf", config)?];
+    Ok(Web {
+        name: "Squid",
+        processes: vec![listening(lab.serve("squid", &command)?, address)?],
+        at: vec![at],
+    })
+}
+
 fn listening(process: Process, address: SocketAddr) -> Result<Process> {
     process.ready(|| Ok(TcpStream::connect(address)?))
 }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use super::{Certificate, Nameserver, Proxy, Web, nameservers};
 use crate::client::{Endpoint, REDIRECT_HOST};
 use crate::dns::{self, EDGES_PER_REGION, REGIONS};
-use crate::lab::{DNS, HTTP, HTTPS, Lab};
+use crate::lab::{DNS, HTTP, HTTPS, ICP, Lab, PROXY};
 use crate::process::Process;
 use crate::race::Entrant;
 
@@ -91,7 +91,7 @@ impl<'a> Fleet<'a> {
         let config = format!(
             "zone = 'cdn.test'
             secret_file = 'secret'
-            ports = {{ dns = {DNS}, http = {HTTP}, https = {HTTPS}, peer = 14400, dht = 14401 }}
+            ports = {{ dns = {DNS}, http = {HTTP}, https = {HTTPS}, peer = 14400, dht = 14401, proxy = {PROXY}, icp = {ICP}, htcp = 14827 }}
             [[router]]
             name = 'ns1'
             addresses = ['{router}']

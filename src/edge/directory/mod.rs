@@ -1,22 +1,30 @@
 //! Finds the edges that hold an object. Every answer is a hint: the holder may have dropped it.
 
+mod budget;
+mod chord;
 mod digests;
 mod holder;
 mod interface;
 mod kademlia;
+mod metrics;
+mod records;
+mod roles;
 mod search;
 
 use std::sync::Arc;
 
 use futures_util::FutureExt;
 
-pub use digests::{DigestKey, digest_key};
+pub use digests::Publisher;
 pub use holder::Holder;
-pub use interface::Stored;
+pub use interface::{Stored, lookup_timeout};
 pub use search::Search;
 
 use super::distances::Distances;
+use crate::config::directory::Dht;
+use crate::mesh::digest::DigestKey;
 use crate::node::{Base, listen};
+use chord::Chord;
 use digests::Digests;
 use kademlia::Kademlia;
 use search::{Counted, Metrics};
@@ -24,6 +32,7 @@ use search::{Counted, Metrics};
 /// The directories that the config turns on, cheapest first. They run until it is dropped.
 pub struct Directories {
     directories: Vec<Counted>,
+    pub publisher: Arc<Publisher>,
     routes: axum::Router,
     distances: Distances,
 }
@@ -39,14 +48,17 @@ impl Directories {
         let config = base.config.borrow().clone();
         let metrics = Metrics::register(&base.registry)?;
         let (mut directories, mut routes) = (Vec::new(), axum::Router::new());
+        let publisher =
+            Publisher::new(Arc::new(move || contents().boxed()), base.config.subscribe());
         if config.directory.digests {
-            let contents = Arc::new(move || contents().boxed());
-            routes = digests::routes(contents, base.config.subscribe());
+            routes = publisher.routes();
             let client = base.client.clone();
             let digests = Digests::start(name, base.config.subscribe(), client, &base.registry)?;
             directories.push(metrics.count("digest", digests));
         }
-        if let Some(id) = config.edge_named(name).filter(|_| config.directory.kademlia) {
+        if let Some(id) =
+            config.edge_named(name).filter(|_| config.directory.dht == Some(Dht::Kademlia))
+        {
             let listeners = listen::tcp(&config[id].listen, config[id].ports.dht, "ports.dht")?;
             let config = base.config.subscribe();
             let kademlia = Kademlia::start(
@@ -59,7 +71,12 @@ impl Directories {
             )?;
             directories.push(metrics.count("kademlia", kademlia));
         }
-        Ok(Self { directories, routes, distances })
+        if config.directory.dht == Some(Dht::Chord) {
+            let chord = Chord::start(base, name, distances.clone())?;
+            routes = routes.merge(chord.routes());
+            directories.push(metrics.count("chord", chord));
+        }
+        Ok(Self { directories, publisher, routes, distances })
     }
 
     /// For the peer port.

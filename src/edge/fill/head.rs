@@ -18,10 +18,10 @@ use crate::caching::headers::freshened;
 use crate::caching::range::{END, SLICE, may_refuse_range};
 use crate::caching::storable::{Candidate, Terms, is_error};
 use crate::edge::clock::now;
-use crate::edge::directory::digest_key;
 use crate::edge::object::{Object, Place, Reach, Shelf, Version, prepare, unrange};
 use crate::edge::upstream::{Extent, Failure, Fetch, Kind, Reply};
 use crate::fleet::purge::Verdict;
+use crate::mesh::digest;
 
 /// After a revalidation that took this long to fail, nobody with a stale copy waits for the next.
 const SLOW_FAILURE: Duration = Duration::from_millis(500);
@@ -185,7 +185,7 @@ impl Running {
         let object = Object {
             service: request.service().name.as_str().into(),
             key: request.key.clone(),
-            digest_key: digest_key(&request.service().origin, &request.key),
+            digest_key: digest::key_of(&request.service().url_of(&request.key)),
             headers: prepare(headers, status, extent.length),
             stamp: reply.stamp,
             length: extent.length,

@@ -120,7 +120,7 @@ impl<'a> Pump<'a> {
             (self.offset, self.until) = (0, END);
         }
         self.until = self.until.min(length.unwrap_or(END));
-        if reply.feed.is_from_peer() && !self.object.version.is_strong() {
+        if reply.feed.kind() != Kind::Origin && !self.object.version.is_strong() {
             self.trail = Some(Trail { start: self.offset, checksum: Hasher::new() });
         }
         let cursor = Cursor::new(reply.feed, span);

@@ -71,7 +71,7 @@ impl Fills {
         }
     }
 
-    fn invalidate_one(&self, id: KeyId) {
+    pub fn invalidate_one(&self, id: KeyId) {
         self.0.history.note_changed(id);
         self.0.registry.shard(id).of(id).iter().for_each(|fill| fill.doomed.store(true, SeqCst));
         self.0.cache.invalidate(id);

@@ -8,5 +8,5 @@ mod version;
 
 pub use cache::{Cache, Reach};
 pub use entry::{Entry, MIN_PROMOTED_BYTES};
-pub use response::{Object, Place, RequestFields, Shelf, prepare, unrange};
+pub use response::{Object, Place, RequestFields, Shelf, prepare, tags, unrange};
 pub use version::Version;

@@ -92,9 +92,7 @@ impl Object {
 
     /// The words by which a purge may name it.
     pub fn tags(&self) -> impl Iterator<Item = &str> {
-        let lines = TAG_FIELDS.iter().flat_map(|name| self.headers.get_all(name));
-        let words = lines.flat_map(|line| line.as_bytes().split(|byte| b" \t,".contains(byte)));
-        words.filter(|word| !word.is_empty()).filter_map(|word| str::from_utf8(word).ok())
+        tags(&self.headers)
     }
 
     pub fn verdict(&self, purges: &Follower) -> Verdict {
@@ -124,6 +122,12 @@ impl Object {
         }
         whole
     }
+}
+
+pub fn tags(response: &HeaderMap) -> impl Iterator<Item = &str> {
+    let lines = TAG_FIELDS.iter().flat_map(|name| response.get_all(name));
+    let words = lines.flat_map(|line| line.as_bytes().split(|byte| b" \t,".contains(byte)));
+    words.filter(|word| !word.is_empty()).filter_map(|word| str::from_utf8(word).ok())
 }
 
 /// Makes the fields those of the whole response, and copies them out of the connection's buffer,

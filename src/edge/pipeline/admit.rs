@@ -1,5 +1,6 @@
 //! Admit: finds the service and the object that a client means, and checks its scheme and its token.
 
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use http::header::{AUTHORIZATION, COOKIE};
@@ -11,15 +12,26 @@ use super::links::Address;
 use super::observe::Observation;
 use super::settings::Settings;
 use super::tunnel::asks_for_websocket;
+use crate::caching::directives::Directives;
 use crate::config::ServiceId;
 use crate::edge::fill::{CacheRequest, Requester};
+use crate::edge::upstream::Backend;
 use crate::node::http::{Peer, RequestBody};
 use crate::placement::KeyId;
-use crate::routing::https;
+use crate::routing::target::NO_SERVICE;
+use crate::routing::{https, web};
+
+/// The port by which a client came.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Entrance {
+    Services,
+    ForwardProxy,
+}
 
 /// What a request means, before any rule.
 pub struct Identified {
     pub service: ServiceId,
+    pub backend: Arc<Backend>,
     pub key: Box<str>,
     pub id: KeyId,
     /// How much of the request's path comes before the object's.
@@ -36,8 +48,60 @@ pub struct Admitted {
     pub bypasses_cache: bool,
 }
 
-/// `None` if it names no service.
+/// The error is the answer to a request that names nothing that this edge serves.
 pub fn admit(
+    entrance: Entrance,
+    settings: &Settings,
+    request: &Request<RequestBody>,
+    client: Peer,
+    observation: &mut Observation,
+) -> Result<Identified, Box<Answer>> {
+    match entrance {
+        Entrance::Services => to_service(settings, request, client, observation)
+            .ok_or_else(|| Answer::error(StatusCode::NOT_FOUND, NO_SERVICE).into()),
+        Entrance::ForwardProxy => to_web(settings, request, client, observation),
+    }
+}
+
+fn to_web(
+    settings: &Settings,
+    request: &Request<RequestBody>,
+    client: Peer,
+    observation: &mut Observation,
+) -> Result<Identified, Box<Answer>> {
+    let (config, method) = (&settings.config, request.method());
+    let may_fetch_copies = || {
+        method == Method::GET
+            && request.body().is_end_stream()
+            && !asks_for_websocket(request)
+            && Directives::of_request(request.headers()).only_if_cached
+            && config.is_sibling(client.address)
+    };
+    if !config
+        .forward_proxy
+        .as_ref()
+        .is_some_and(|proxy| proxy.serves(client.address) || may_fetch_copies())
+    {
+        return Err(
+            Answer::error(StatusCode::FORBIDDEN, "this proxy does not serve your address").into()
+        );
+    }
+    let refused = |refusal: web::Refusal| Box::new(Answer::error(refusal.status(), refusal));
+    let target = settings.services.of_proxied(method, request.uri()).map_err(refused)?;
+    let (service, id) = (target.service, settings.services.key_id(target.service, &target.key));
+    observation.target(settings, &target, id);
+    let backend = settings.backends[service.index()]
+        .for_key(&target.key)
+        .ok_or_else(|| refused(web::Refusal::NoUrl))?;
+    let refusal = (method == Method::TRACE).then(not_passed_on);
+    Ok(Identified { service, backend, key: target.key.into(), id, prefix_len: 0, refusal })
+}
+
+fn not_passed_on() -> Box<Answer> {
+    Answer::error(StatusCode::NOT_IMPLEMENTED, "this method is not passed on").into()
+}
+
+fn to_service(
     settings: &Settings,
     request: &Request<RequestBody>,
     client: Peer,
@@ -59,12 +123,13 @@ pub fn admit(
     } else if let Err(refusal) = services.admit(&target, SystemTime::now) {
         Some(Answer::error(StatusCode::FORBIDDEN, refusal).into())
     } else if matches!(*request.method(), Method::CONNECT | Method::TRACE) {
-        Some(Answer::error(StatusCode::NOT_IMPLEMENTED, "this method is not passed on").into())
+        Some(not_passed_on())
     } else {
         None
     };
     Some(Identified {
         service: target.service,
+        backend: settings.backends[target.service.index()].clone(),
         key: target.key.into(),
         id,
         prefix_len: target.prefix_len,
@@ -74,23 +139,16 @@ pub fn admit(
 
 impl Admitted {
     pub fn new(
-        settings: &Settings,
         request: Request<RequestBody>,
         client: Peer,
-        Identified { service, key, id, prefix_len, .. }: Identified,
+        Identified { backend, key, id, prefix_len, .. }: Identified,
     ) -> (Self, Address) {
         let is_websocket = asks_for_websocket(&request);
         let (http::request::Parts { method, uri, headers, .. }, body) = request.into_parts();
         let address = Address::new(uri, &headers, client.tls, prefix_len);
         let requester =
             Requester::Client { address: client.address, is_head: method == Method::HEAD };
-        let request = CacheRequest::new(
-            settings.backends[service.index()].clone(),
-            key,
-            id,
-            requester,
-            headers,
-        );
+        let request = CacheRequest::new(backend, key, id, requester, headers);
         (Self { request, method, body, is_websocket, bypasses_cache: false }, address)
     }
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, LOCATION};
 use http::{HeaderName, HeaderValue, Response, StatusCode};
 
@@ -29,6 +30,13 @@ impl Answer {
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
         headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         Self { response, outcome: Outcome::local(Source::Error), object: None }
+    }
+
+    /// Something that the edge has made itself.
+    pub fn made(kind: &'static str, body: Bytes) -> Self {
+        let response = Response::new(Content::Whole(body));
+        Self { response, outcome: Outcome::local(Source::Rule), object: None }
+            .with(CONTENT_TYPE, HeaderValue::from_static(kind))
     }
 
     pub fn redirect(status: StatusCode, location: HeaderValue) -> Self {

@@ -21,7 +21,7 @@ pub enum Content {
     /// Between two chunks.
     Stream(Box<Stream>),
     Reading(BoxFuture<'static, (Box<Stream>, Chunk)>),
-    /// It follows a 101 in place of a body.
+    /// It follows a 101, or the answer to a CONNECT, in place of a body.
     Tunnel(Box<dyn Duplex>),
 }
 

@@ -26,7 +26,7 @@ impl Address {
     }
 
     pub fn map_links(&self, backend: &Backend, response: &mut HeaderMap) {
-        if !has_links(response) {
+        if !has_links(response) || backend.service().is_web() {
             return;
         }
         let host = self.uri.authority().map(|it| it.as_str());

@@ -53,6 +53,16 @@ impl Copies {
         }
     }
 
+    pub async fn has_fresh(&self, request: &CacheRequest) -> bool {
+        match self.look_up(request, Reach::Disk).await {
+            Lookup::Fresh(_) => true,
+            Lookup::Absent(Some(other)) if other.key == request.key => other
+                .freshness_after(self.standing(request, &other).await)
+                .is_some_and(|it| it.reuse(now()) == Reuse::Fresh),
+            _ => false,
+        }
+    }
+
     pub fn can_read(
         &self,
         request: &CacheRequest,

@@ -33,8 +33,9 @@ use arc_swap::ArcSwap;
 use futures_util::FutureExt;
 use futures_util::future::Either;
 use http::header::{ACCEPT_ENCODING, ALLOW};
-use http::{HeaderValue, Request, Response, StatusCode};
+use http::{HeaderValue, Method, Request, Response, StatusCode};
 
+pub use admit::Entrance;
 pub use answer::Answer;
 pub use content::Content;
 pub use error_pages::ErrorPages;
@@ -51,7 +52,8 @@ use super::upstream::{self, Failure};
 use crate::config::{Config, EdgeId};
 use crate::node::forwarded;
 use crate::node::http::{Interims, Peer, RequestBody};
-use crate::routing::target::{NO_SERVICE, Target};
+use crate::placement::KeyId;
+use crate::routing::target::Target;
 use admit::{Admitted, Identified, admit};
 use limiter::Limiter;
 use lookup::Lookup;
@@ -74,23 +76,28 @@ impl Pipeline {
     /// A client's request. A hit in memory passes the same stages as any other, without waiting.
     pub fn client(
         self: &Arc<Self>,
+        entrance: Entrance,
         request: Request<RequestBody>,
         peer: Peer,
         interims: &mut Interims,
     ) -> impl Future<Output = Response<Metered>> + Unpin + use<> {
         let settings = self.settings.load();
-        let client =
-            forwarded::client(peer, request.headers(), &settings.config.routing.trusted_proxies);
+        // No field of a request opens the forward proxy to its sender.
+        let trusted = if entrance == Entrance::Services {
+            &settings.config.routing.trusted_proxies[..]
+        } else {
+            &[]
+        };
+        let client = forwarded::client(peer, request.headers(), trusted);
         let mut observation = self.observer.begin(&request, client.address);
-        let Some(mut target) = admit(&settings, &request, client, &mut observation) else {
-            return Either::Left(ready(
-                observation.finish(Answer::error(StatusCode::NOT_FOUND, NO_SERVICE)),
-            ));
+        let mut target = match admit(entrance, &settings, &request, client, &mut observation) {
+            Ok(target) => target,
+            Err(refusal) => return Either::Left(ready(observation.finish(*refusal))),
         };
         let ruling =
             rules::judge(&settings, &self.limiter, &request, Some(client.address), &mut target);
         let refusal = target.refusal.take();
-        let (mut admitted, address) = Admitted::new(&settings, request, client, target);
+        let (mut admitted, address) = Admitted::new(request, client, target);
         if let Some(ruling) = &ruling {
             rules::apply(ruling, &mut admitted.request);
             admitted.bypasses_cache = ruling.bypasses_cache;
@@ -152,11 +159,17 @@ impl Pipeline {
         request: Request<()>,
     ) -> Result<Answer, Unanswered> {
         let (service, id) = (target.service, settings.services.key_id(target.service, &target.key));
-        let mut target =
-            Identified { service, key: target.key.into(), id, prefix_len: 0, refusal: None };
+        let backend = settings.backends[service.index()].clone();
+        let mut target = Identified {
+            service,
+            backend,
+            key: target.key.into(),
+            id,
+            prefix_len: 0,
+            refusal: None,
+        };
         let ruling = rules::judge(settings, &self.limiter, &request, None, &mut target);
-        let (backend, mut headers) =
-            (settings.backends[service.index()].clone(), request.into_parts().0.headers);
+        let (backend, mut headers) = (target.backend, request.into_parts().0.headers);
         if !backend.service().compress.is_empty() {
             headers.remove(ACCEPT_ENCODING);
         }
@@ -169,6 +182,27 @@ impl Pipeline {
         self.fetch_or_pass(request, false).await
     }
 
+    /// Whether the forward proxy has a fresh copy of `url`, in any variant.
+    pub async fn holds(&self, url: &str) -> Option<bool> {
+        let settings = self.settings();
+        let target = settings.services.of_proxied(&Method::GET, &url.parse().ok()?).ok()?;
+        let id = settings.services.key_id(target.service, &target.key);
+        let backend = settings.backends[target.service.index()].clone();
+        let request = CacheRequest::new(
+            backend,
+            target.key.into(),
+            id,
+            Requester::Prefetch,
+            Default::default(),
+        );
+        Some(self.copies.has_fresh(&request).await)
+    }
+
+    /// Drops this edge's own copy at once, ahead of a purge.
+    pub fn forget(&self, id: KeyId) {
+        self.fills.invalidate_one(id);
+    }
+
     async fn fetch_or_pass(
         &self,
         request: CacheRequest,
@@ -176,6 +210,9 @@ impl Pipeline {
     ) -> Result<Answer, Unanswered> {
         let request = Arc::new(request);
         match fetch::fetch(&self.copies, &self.fills, &request, crowded).await {
+            Err(Unanswered::Bypass(_)) if request.directives().only_if_cached => {
+                Err(Unanswered::NotStored)
+            }
             Err(Unanswered::Bypass(reason)) => {
                 Ok(pass::bypass(&self.fills, &request, reason).await)
             }
@@ -192,8 +229,15 @@ impl Pipeline {
     }
 
     async fn forward(&self, settings: &Settings, admitted: Admitted) -> Answer {
-        if admitted.request.backend.has_seen(&admitted.request.received) {
-            let reason = "the service's origin leads back to this CDN";
+        // A request that goes no further cannot go round.
+        if admitted.request.backend.has_seen(&admitted.request.received)
+            && !(admitted.is_cacheable() && admitted.request.directives().only_if_cached)
+        {
+            let reason = if admitted.request.service().is_web() {
+                "this request has been through this proxy before"
+            } else {
+                "the service's origin leads back to this CDN"
+            };
             return Answer::error(StatusCode::LOOP_DETECTED, reason);
         }
         if let Some(status) =
@@ -210,6 +254,9 @@ impl Pipeline {
         if !admitted.is_cacheable() {
             if crowded {
                 return Answer::failed(&Failure::Crowded, Forward::Method);
+            }
+            if admitted.method == Method::CONNECT {
+                return tunnel::connect(&admitted.request.backend).await;
             }
             return pass::pass(&self.fills, &settings.services, admitted).await;
         }

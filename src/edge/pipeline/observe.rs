@@ -72,7 +72,7 @@ impl Observer {
         self.metrics.count(&Source::MISSES)
     }
 
-    pub(super) fn begin<B>(self: &Arc<Self>, request: &Request<B>, client: IpAddr) -> Observation {
+    pub fn begin<B>(self: &Arc<Self>, request: &Request<B>, client: IpAddr) -> Observation {
         Observation {
             observer: self.clone(),
             started: Instant::now(),

@@ -99,6 +99,9 @@ fn content(feed: Feed) -> Content {
 
 fn invalidate(fills: &Fills, services: &Services, request: &CacheRequest, response: &HeaderMap) {
     let (id, service, key) = (request.backend.id, request.service(), &*request.key);
+    if service.is_web() {
+        return fills.invalidate(request, request.place);
+    }
     let origin = &request.backend.origin.spec.urls[0];
     let is_ours = |authority: &str| {
         origin.authority == authority

@@ -25,6 +25,11 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Those of the services, without the forward proxy's.
+    pub fn service_backends(&self) -> &[Arc<Backend>] {
+        &self.backends[..self.config.services.len()]
+    }
+
     /// Reads the files that services name. Connections to origins carry over from `old` where they can.
     pub(super) async fn load(
         config: Arc<Config>,
@@ -33,12 +38,11 @@ impl Settings {
         upstreams: upstream::Metrics,
         old: Vec<Arc<Backend>>,
     ) -> anyhow::Result<Self> {
-        let tallies = metrics.of_services(config.services.iter().map(|it| &it.name));
+        let tallies = metrics.of_services(config.cached().map(|it| &it.name));
         let load = move || {
             let services = Services::load(&config)?;
             let backends = Backend::all(&config, own, &upstreams, &old)?;
-            let error_pages =
-                config.services.iter().map(ErrorPages::load).collect::<Result<_, _>>()?;
+            let error_pages = config.cached().map(ErrorPages::load).collect::<Result<_, _>>()?;
             let (countries, https_port) = (Countries::load(&config)?, config[own].ports.https);
             Ok(Self { config, services, backends, tallies, error_pages, countries, https_port })
         };

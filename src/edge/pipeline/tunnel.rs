@@ -1,12 +1,14 @@
-//! Pass: WebSockets. The edge passes the handshake on, and then carries bytes.
+//! Pass: WebSockets and CONNECT. The edge passes the handshake on, and then carries bytes.
 
 use http::header::{CONNECTION, UPGRADE};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, Version};
 use hyper_util::rt::TokioIo;
 
+use super::answer::Answer;
 use super::content::Content;
+use super::outcome::{Forward, Outcome, Source};
 use crate::caching::headers::members;
-use crate::edge::upstream::Failure;
+use crate::edge::upstream::{Backend, Failure};
 
 /// No other protocol is passed on: through `h2c`, a client could send requests that no rule sees.
 pub fn asks_for_websocket<B>(request: &Request<B>) -> bool {
@@ -23,6 +25,17 @@ pub fn asks_for_websocket<B>(request: &Request<B>) -> bool {
 pub fn add_upgrade(headers: &mut HeaderMap) {
     headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
     headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
+}
+
+pub async fn connect(backend: &Backend) -> Answer {
+    match backend.origin.connect().await {
+        Ok(stream) => Answer {
+            response: Response::new(Content::Tunnel(Box::new(stream))),
+            outcome: Outcome::forwarded(Source::Pass, Forward::Method),
+            object: None,
+        },
+        Err(failure) => Answer::failed(&failure, Forward::Method),
+    }
 }
 
 /// Takes the origin's connection out of its 101.

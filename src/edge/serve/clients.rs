@@ -6,7 +6,7 @@ use std::time::Duration;
 use http::{Request, Response};
 
 use super::latency::RoundTrips;
-use crate::edge::pipeline::{Metered, Pipeline};
+use crate::edge::pipeline::{Entrance, Metered, Pipeline};
 use crate::node::http::{Handler, Interims, Peer, RequestBody};
 
 #[derive(Clone)]
@@ -36,6 +36,6 @@ impl Handler for Clients {
         peer: Peer,
         interims: &mut Interims,
     ) -> impl Future<Output = Response<Metered>> + Unpin + use<> {
-        self.pipeline.client(request, peer, interims)
+        self.pipeline.client(Entrance::Services, request, peer, interims)
     }
 }

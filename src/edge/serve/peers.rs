@@ -81,9 +81,11 @@ impl Shared {
         let Question { service, key, level, has, detour, overrides } =
             Question::take(&head.uri, &mut head.headers)?;
         let settings = self.pipeline.settings();
-        let service = settings.config.service_named(service)?;
-        let (backend, id) =
-            (settings.backends[service.index()].clone(), settings.services.key_id(service, key));
+        let service = settings.config.cached_named(service)?;
+        let (backend, id) = (
+            settings.backends[service.index()].for_key(key)?,
+            settings.services.key_id(service, key),
+        );
         let mut request = CacheRequest::new(
             backend,
             key.into(),

@@ -46,7 +46,7 @@ impl Reporter {
 
     fn report(&self) -> Report {
         let settings = self.pipeline.settings();
-        let lost = settings.backends.iter().filter(|it| !it.origin.is_reachable());
+        let lost = settings.service_backends().iter().filter(|it| !it.origin.is_reachable());
         Report {
             name: self.name.clone(),
             leaving: self.leaving.load(Relaxed),

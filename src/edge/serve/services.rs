@@ -68,7 +68,7 @@ impl Collector for Origins {
         let (Some(pipeline), Ok([any, each])) = (self.pipeline.upgrade(), gauges()) else {
             return Vec::new();
         };
-        for backend in &pipeline.settings().backends {
+        for backend in pipeline.settings().service_backends() {
             let service = backend.service().name.as_str();
             any.with_label_values(&[service]).set(backend.origin.is_reachable().into());
             for (url, is_well) in backend.origins().flat_map(|origin| origin.standings()) {

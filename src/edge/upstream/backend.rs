@@ -7,6 +7,8 @@ use std::sync::Arc;
 use anyhow::Context;
 use http::header::{COOKIE, EXPECT, VIA};
 use http::{HeaderMap, HeaderName, HeaderValue};
+use parking_lot::RwLock;
+use rustls::ClientConfig;
 
 use super::metrics::Metrics;
 use super::origin::{Origin, Spec};
@@ -14,16 +16,19 @@ use super::overrides::Overrides;
 use super::tree::{Level, Tree};
 use super::wire;
 use crate::caching::headers::{
-    CDN_LOOP, has_looped, remove_hop_by_hop, remove_overrides, remove_where,
+    CDN_LOOP, has_looped, members, remove_hop_by_hop, remove_overrides, remove_where,
 };
-use crate::config::{Config, EdgeId, OriginHost, Service, ServiceId};
+use crate::config::{self, Config, Destinations, EdgeId, OriginHost, Service, ServiceId};
 use crate::fleet::tls::verifying_client;
 use crate::placement::KeyId;
+use crate::routing::web;
 
 const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const X_FORWARDED_PORT: HeaderName = HeaderName::from_static("x-forwarded-port");
 const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+
+const DESTINATIONS_PER_GENERATION: usize = 2048;
 
 pub struct Backend {
     pub config: Arc<Config>,
@@ -32,9 +37,20 @@ pub struct Backend {
     /// The same with another origin, by its mark.
     by_rule: HashMap<u64, Arc<Self>>,
     pub(super) tree: Arc<Tree>,
-    via: HeaderValue,
+    pub(super) via: HeaderValue,
     /// This CDN's name in `CDN-Loop`.
     cdn_id: HeaderValue,
+    /// For the forward proxy's.
+    web: Option<Web>,
+}
+
+/// Makes a backend for each destination of the forward proxy, and keeps those in use.
+struct Web {
+    /// The young generation, and the old one, which goes when the young is full.
+    known: RwLock<[foldhash::HashMap<Box<str>, Arc<Backend>>; 2]>,
+    guard: Arc<Destinations>,
+    tls: ClientConfig,
+    metrics: Metrics,
 }
 
 impl Backend {
@@ -84,6 +100,7 @@ impl Backend {
                     s3,
                     cache: service.cache.clone(),
                     via: via.clone(),
+                    guard: None,
                 };
                 let (config, tree, via) = (config.clone(), tree.clone(), via.clone());
                 anyhow::Ok(Self {
@@ -94,11 +111,22 @@ impl Backend {
                     tree,
                     via,
                     cdn_id: zone.parse()?,
+                    web: None,
                 })
             };
             let urls =
                 [&service.origin].into_iter().chain(&service.backup_origins).cloned().collect();
             let mut backend = with(urls, None, service.s3.clone())?;
+            if let Some(proxy) = config.forward_proxy.as_ref().filter(|_| service.is_web()) {
+                // A name of its own, since its clients may well ask for this CDN's services.
+                backend.via = format!("1.1 proxy.{zone}").parse()?;
+                backend.web = Some(Web {
+                    known: RwLock::default(),
+                    guard: proxy.destinations.clone().into(),
+                    tls: system.clone(),
+                    metrics: metrics.clone(),
+                });
+            }
             for rule in &service.rules {
                 if let Some((url, mark)) = rule.origin.as_ref().zip(rule.origin_mark()) {
                     backend.by_rule.insert(
@@ -109,7 +137,54 @@ impl Backend {
             }
             Ok(Arc::new(backend))
         };
-        config.service_ids().map(backend).collect()
+        config.service_ids().chain(config.web()).map(backend).collect()
+    }
+
+    /// Itself, or for the forward proxy the one for the key's destination, if its port is allowed.
+    pub fn for_key(self: &Arc<Self>, key: &str) -> Option<Arc<Self>> {
+        let Some(web) = &self.web else { return Some(self.clone()) };
+        let host = web::split(key).0;
+        if let Some(backend) = web.known.read()[0].get(host) {
+            return Some(backend.clone());
+        }
+        let [young, old] = &mut *web.known.write();
+        let backend = old.remove(host).or_else(|| self.for_destination(host, web))?;
+        if young.len() >= DESTINATIONS_PER_GENERATION {
+            *old = std::mem::take(young);
+        }
+        Some(young.entry(host.into()).or_insert(backend).clone())
+    }
+
+    fn for_destination(
+        &self,
+        host: &str,
+        Web { guard, tls, metrics, .. }: &Web,
+    ) -> Option<Arc<Self>> {
+        let Self { config, id, tree, via, cdn_id, .. } = self;
+        let (authority, service) = (host.parse().ok()?, self.service());
+        web::port_of(&authority, guard).ok()?;
+        let spec = Spec {
+            service: service.name.clone(),
+            urls: vec![config::Origin { authority, ..service.origin.clone() }],
+            host: None,
+            s3: None,
+            cache: service.cache.clone(),
+            via: via.clone(),
+            guard: Some(guard.clone()),
+        };
+        let origin = Origin::new(spec, tls, metrics).ok()?.into();
+        let (config, tree, via, cdn_id) =
+            (config.clone(), tree.clone(), via.clone(), cdn_id.clone());
+        Some(Arc::new(Self {
+            config,
+            id: *id,
+            origin,
+            by_rule: HashMap::new(),
+            tree,
+            via,
+            cdn_id,
+            web: None,
+        }))
     }
 
     /// The one that has the origin which `overrides` name. `None` if this config has no such rule.
@@ -133,7 +208,10 @@ impl Backend {
 
     /// Whether a client's request has been through this CDN before.
     pub fn has_seen(&self, request: &HeaderMap) -> bool {
-        has_looped(request, self.cdn_id.as_bytes())
+        match self.service().is_web() {
+            true => members(request, &VIA).any(|hop| hop.eq_ignore_ascii_case(self.via.as_bytes())),
+            false => has_looped(request, self.cdn_id.as_bytes()),
+        }
     }
 
     /// Turns a client's fields into those that the origin is sent.
@@ -148,6 +226,11 @@ impl Backend {
                 headers.insert(COOKIE, joined);
             }
         }
+        headers.append(VIA, self.via.clone());
+        // The web has no need to know a client's own address.
+        if self.service().is_web() {
+            return;
+        }
         if let Some(Ok(client)) = client.map(|address| address.to_string().try_into()) {
             headers.insert(X_FORWARDED_FOR, client);
         }
@@ -158,7 +241,6 @@ impl Backend {
             headers.extend(text(public.authority.as_str()).map(|it| (X_FORWARDED_HOST, it)));
             headers.insert(X_FORWARDED_PORT, public.port.into());
         }
-        headers.append(VIA, self.via.clone());
         headers.append(CDN_LOOP, self.cdn_id.clone());
     }
 }

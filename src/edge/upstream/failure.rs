@@ -15,6 +15,8 @@ pub const MAX_HEAD_BYTES: usize = 256 << 10;
 pub enum Failure {
     #[error("cannot connect: {0}")]
     Connect(Arc<str>),
+    #[error("this proxy does not connect to private addresses")]
+    Private,
     #[error("the connection failed: {0}")]
     Connection(Arc<str>),
     #[error("no answer came in time")]
@@ -40,10 +42,17 @@ impl Failure {
         Self::Connection(root_cause(error))
     }
 
+    pub(super) fn unconnected(error: &(dyn Error + 'static)) -> Self {
+        let mut causes = std::iter::successors(Some(error), |&error| error.source());
+        causes
+            .find_map(|cause| cause.downcast_ref().cloned())
+            .unwrap_or_else(|| Self::Connect(root_cause(error)))
+    }
+
     /// Of a request that got no response.
     pub(super) fn unanswered(error: &hyper_util::client::legacy::Error) -> Self {
         match error.source().and_then(|cause| cause.downcast_ref::<hyper::Error>()) {
-            _ if error.is_connect() => Self::Connect(root_cause(error)),
+            _ if error.is_connect() => Self::unconnected(error),
             Some(cause) if cause.is_parse_too_large() => Self::LargeHead,
             Some(cause) if cause.is_parse() => Self::BadHead(root_cause(cause)),
             _ => Self::connection(error),
@@ -66,6 +75,7 @@ impl Failure {
             Self::TimedOut => (StatusCode::GATEWAY_TIMEOUT, "the origin did not answer in time"),
             Self::Connect(_) => (StatusCode::BAD_GATEWAY, "the origin cannot be reached"),
             Self::Connection(_) => (StatusCode::BAD_GATEWAY, "the origin closed the connection"),
+            Self::Private => return (StatusCode::FORBIDDEN, self.to_string()),
             Self::LargeHead => {
                 return (StatusCode::BAD_GATEWAY, format!("from the origin, {self}"));
             }

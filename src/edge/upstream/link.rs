@@ -25,7 +25,7 @@ use crate::fleet::Client;
 /// What a busy peer may need for a ping, besides the three round trips of a new connection.
 const PING_WITHIN: Duration = Duration::from_secs(1);
 /// A holder has nothing to wait for. This leaves it time to send a lost packet again.
-const HOLDER_WITHIN: Duration = Duration::from_millis(600);
+pub const HOLDER_WITHIN: Duration = Duration::from_millis(600);
 /// A silent peer is pinged after this part of its timeout.
 const PING_AFTER: f32 = 0.25;
 /// A dead peer is pinged this often, on the side, so that no request pays for finding it back.

@@ -4,6 +4,7 @@ use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Registry, Result,
 };
 
+use super::failure::Failure;
 use crate::node::metrics::{counters, register};
 
 const ORIGIN_SECONDS: [f64; 10] = [0.005, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0];
@@ -14,6 +15,8 @@ pub enum Kind {
     Parent,
     /// An edge that a directory says has the object. It answers from its store alone.
     Holder,
+    /// A cache of another make.
+    Sibling,
     /// The key's home in the service's shield region.
     Shield,
     /// An edge that goes to the origin for this one, while this one cannot.
@@ -37,12 +40,26 @@ pub struct Counts {
     pub bytes: IntCounter,
 }
 
+impl Counts {
+    /// Counts what came of a request to the cache `name`.
+    pub(super) fn note<T>(&self, reply: &std::result::Result<Option<T>, Failure>, name: &str) {
+        match reply {
+            Ok(Some(_)) => self.answered.inc(),
+            Ok(None) => self.refused.inc(),
+            Err(failure) => {
+                self.failed.inc();
+                tracing::debug!("cannot fill from {name}: {failure}");
+            }
+        }
+    }
+}
+
 impl Kind {
-    pub const ALL: [Self; 5] =
-        [Self::Parent, Self::Holder, Self::Shield, Self::Detour, Self::Origin];
+    pub const ALL: [Self; 6] =
+        [Self::Parent, Self::Holder, Self::Sibling, Self::Shield, Self::Detour, Self::Origin];
 
     pub fn name(self) -> &'static str {
-        ["parent", "holder", "shield", "detour", "origin"][self as usize]
+        ["parent", "holder", "sibling", "shield", "detour", "origin"][self as usize]
     }
 }
 

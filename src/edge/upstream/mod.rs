@@ -15,6 +15,7 @@ mod pace;
 mod peer;
 mod reply;
 mod route;
+mod sibling;
 mod survey;
 mod tree;
 pub mod wire;

@@ -26,14 +26,7 @@ impl Upstream for Peer<'_> {
     fn fetch<'a>(&'a self, fetch: &'a Fetch) -> BoxFuture<'a, Result<Option<Reply>, Failure>> {
         Box::pin(async move {
             let reply = self.ask(fetch).await;
-            match &reply {
-                Ok(Some(_)) => self.counts.answered.inc(),
-                Ok(None) => self.counts.refused.inc(),
-                Err(failure) => {
-                    self.counts.failed.inc();
-                    tracing::debug!("cannot fill from {}: {failure}", self.link.name);
-                }
-            }
+            self.counts.note(&reply, &self.link.name);
             reply
         })
     }

@@ -1,5 +1,5 @@
-//! Whom a fill asks, in turn: its parent in the tree, holders, the shield, the origin. A peer that is
-//! expected to be slower than what comes after it, by more than `peering.max_delay`, is left out.
+//! Whom a fill asks, in turn: its parent in the tree, holders, siblings, the shield, the origin. A peer
+//! that is expected to be slower than what comes after it, by more than `peering.max_delay`, is left out.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -11,16 +11,19 @@ use super::backend::Backend;
 use super::failure::Failure;
 use super::feed::Feed;
 use super::interface::{Fetch, Upstream};
-use super::link::{Link, Links};
+use super::link::{HOLDER_WITHIN, Link, Links};
 use super::metrics::{Kind, Metrics};
 use super::pace::RATED_BYTES;
 use super::peer::Peer;
 use super::reply::Reply;
+use super::sibling::Asked;
 use super::survey::survey;
 use crate::config::{EdgeId, Name};
-use crate::edge::directory::{Directories, Search, Stored, digest_key};
+use crate::edge::directory::{Directories, Search, Stored, lookup_timeout};
 use crate::edge::distances::Distances;
 use crate::edge::object::Object;
+use crate::edge::siblings::Siblings;
+use crate::mesh::digest;
 use crate::node::Base;
 
 /// How many peers of one kind a fill tries.
@@ -30,6 +33,7 @@ const TRIES: usize = 3;
 pub struct Upstreams {
     links: Arc<Links>,
     directories: Directories,
+    siblings: Siblings,
     metrics: Metrics,
     _survey: AbortOnDropHandle<()>,
 }
@@ -45,6 +49,8 @@ pub struct Route<'a> {
     /// The peer that gave the last reply.
     answering: Option<Name>,
     holders: Option<Search<'a>>,
+    /// Those yet to be asked, the next last. `None` until they have been looked for.
+    siblings: Option<Vec<Asked<'a>>>,
     /// The time lost to holders that did not answer.
     lost: Duration,
     /// It has yet to try a detour, and may.
@@ -57,11 +63,12 @@ impl Upstreams {
         name: &str,
         distances: Distances,
         directories: Directories,
+        siblings: Siblings,
         metrics: Metrics,
     ) -> Self {
         let links = Arc::new(Links::new(base.client.clone(), distances));
         let survey = tokio::spawn(survey(links.clone(), name.into(), base.config.subscribe()));
-        Self { links, directories, metrics, _survey: AbortOnDropHandle::new(survey) }
+        Self { links, directories, siblings, metrics, _survey: AbortOnDropHandle::new(survey) }
     }
 
     /// With `direct`, no peer is asked.
@@ -74,6 +81,7 @@ impl Upstreams {
             passed: Vec::new(),
             answering: None,
             holders: None,
+            siblings: None,
             lost: Duration::ZERO,
             may_detour: !direct,
         }
@@ -93,7 +101,7 @@ impl Upstreams {
     }
 }
 
-impl Route<'_> {
+impl<'a> Route<'a> {
     /// Asks until someone answers.
     pub async fn open(&mut self, fetch: &Fetch<'_>) -> Result<Reply, Failure> {
         if let Some(reply) = self.ask_peers(fetch).await? {
@@ -112,7 +120,8 @@ impl Route<'_> {
 
     /// Moves on from a transfer that failed. False if there is nobody after it.
     pub async fn move_on(&mut self, broken: Feed) -> bool {
-        let Some(link) = broken.peer else { return false };
+        let is_sibling = broken.kind() == Kind::Sibling;
+        let Some(link) = broken.peer else { return is_sibling };
         self.give_up_on(&link).await;
         true
     }
@@ -129,7 +138,17 @@ impl Route<'_> {
 
     async fn ask_peers(&mut self, fetch: &Fetch<'_>) -> Result<Option<Reply>, Failure> {
         let started = Instant::now();
-        while let Some(link) = self.next_peer(fetch).await {
+        loop {
+            let Some(link) = self.next_peer(fetch).await else {
+                if self.stage != Kind::Sibling {
+                    return Ok(None);
+                }
+                if let Some(reply) = self.ask_siblings(fetch).await {
+                    return Ok(Some(reply));
+                }
+                (self.stage, self.tries) = (Kind::Shield, 0);
+                continue;
+            };
             let (is_holder, asked) = (self.stage == Kind::Holder, Instant::now());
             // However many holders are cut off, a miss loses the time of one.
             let shares_time = is_holder && self.backend.config.peering.timeout.is_none();
@@ -172,7 +191,51 @@ impl Route<'_> {
                 self.tries = TRIES;
             }
         }
-        Ok(None)
+    }
+
+    async fn ask_siblings(&mut self, fetch: &Fetch<'_>) -> Option<Reply> {
+        if self.upstreams.siblings.is_empty()
+            || fetch.overrides.is_some_and(|it| it.partition != 0)
+            || !fetch.service.suits_siblings()
+        {
+            return None;
+        }
+        if self.siblings.is_none() {
+            self.siblings = Some(Box::pin(self.find_siblings(fetch)).await);
+        }
+        loop {
+            if let Ok(Some(reply)) = self.siblings.as_mut()?.pop()?.fetch(fetch).await {
+                return Some(reply);
+            }
+        }
+    }
+
+    /// Those that hold the object, and then those that take misses. The first is last.
+    fn find_siblings(&self, fetch: &Fetch) -> impl Future<Output = Vec<Asked<'a>>> + use<'a> {
+        let (Upstreams { siblings, metrics, .. }, Backend { config, via, .. }) =
+            (self.upstreams, self.backend);
+        let (url, is_stale) = (fetch.service.url_of(fetch.key).concat(), fetch.stale.is_some());
+        async move {
+            let holders = if is_stale {
+                Vec::new()
+            } else {
+                siblings.holders(&url, lookup_timeout(config, Duration::ZERO)).await
+            };
+            let holders = holders
+                .into_iter()
+                .take(TRIES)
+                .map(|it| (it, Some(config.peering.timeout.unwrap_or(HOLDER_WITHIN))));
+            let all =
+                holders.chain(siblings.parents(&url).into_iter().take(TRIES).map(|it| (it, None)));
+            all.rev()
+                .map(|(sibling, from_store_within)| Asked {
+                    sibling,
+                    from_store_within,
+                    via,
+                    counts: metrics.of(Kind::Sibling),
+                })
+                .collect()
+        }
     }
 
     /// A cut takes a whole region. While one of its edges is silent, those that would be asked next
@@ -210,7 +273,7 @@ impl Route<'_> {
     async fn next_peer(&mut self, fetch: &Fetch<'_>) -> Option<Link> {
         loop {
             let link = match self.stage {
-                Kind::Origin => return None,
+                Kind::Sibling | Kind::Origin => return None,
                 _ if self.tries >= TRIES => None,
                 Kind::Parent => self.parent(fetch).await,
                 // Others' copies of a stale object are most likely just as old.
@@ -236,7 +299,7 @@ impl Route<'_> {
     async fn holder(&mut self, fetch: &Fetch<'_>) -> Option<Link> {
         let Upstreams { links, directories, .. } = self.upstreams;
         loop {
-            let search = || directories.search(digest_key(&fetch.service.origin, fetch.key));
+            let search = || directories.search(digest::key_of(&fetch.service.url_of(fetch.key)));
             let link = links
                 .to(&self.backend.config, self.holders.get_or_insert_with(search).next().await?);
             // A drained edge is no one's parent, but what it holds is as good as ever.

@@ -18,9 +18,10 @@ use super::position::Seen;
 use super::replica::Replica;
 use super::subscription::Subscription;
 use super::trust::{Standing, Validated};
-use super::{Stamp, Verdict};
+use super::wire::SUBMIT_PATH;
+use super::{Purge, Stamp, Verdict};
 use crate::config::Config;
-use crate::fleet::Client;
+use crate::fleet::{CallError, Client};
 
 /// On a request to a peer: the purges that the asker has applied.
 pub const SEEN_HEADER: HeaderName = HeaderName::from_static("waypost-purges");
@@ -29,6 +30,7 @@ pub const SEEN_HEADER: HeaderName = HeaderName::from_static("waypost-purges");
 const COVER_WITHIN: Duration = Duration::from_millis(150);
 /// After a wait in vain, peers are refused at once for this many milliseconds.
 const REFUSE_FOR: u64 = 1_000;
+const SUBMIT_WITHIN: Duration = Duration::from_secs(3);
 
 /// Follows the routers until it is dropped.
 pub struct Follower {
@@ -134,6 +136,49 @@ impl Follower {
             self.refuse_until.store(self.subscription.now() + REFUSE_FOR, Ordering::Relaxed);
         }
         caught_up
+    }
+
+    /// Whether a copy of this `age`, from a cache that does not follow the log, may have been purged.
+    pub fn may_have_purged(
+        &self,
+        service: &str,
+        key: &str,
+        tags: impl IntoIterator<Item: AsRef<str>>,
+        age: Duration,
+    ) -> bool {
+        let replica = &self.subscription.replica;
+        // Ages come in whole seconds.
+        let is_older = age + Duration::from_secs(1) >= replica.last_purge.read().elapsed();
+        is_older && replica.log().names(service, key, tags)
+    }
+
+    /// Where [`Self::after`] starts, for the purges that come from now on.
+    pub fn count(&self) -> u64 {
+        self.subscription.replica.count()
+    }
+
+    /// Waits for purges beyond `count`, and moves that past them.
+    pub async fn after(&self, count: &mut u64) -> Vec<Purge> {
+        let replica = &self.subscription.replica;
+        replica.wait_for(|log| log.head().count > *count).await;
+        let log = replica.log();
+        log.since(std::mem::replace(count, log.head().count)).cloned().collect()
+    }
+
+    /// Has the first router that answers record `purges` for the fleet. With no router it does nothing.
+    pub async fn submit(&self, purges: &[Purge]) -> Result<(), CallError> {
+        let (config, mut outcome) = (self.subscription.config.borrow().clone(), Ok(()));
+        for router in &config.routers {
+            outcome = self
+                .subscription
+                .client
+                .call(router.peer_address(), SUBMIT_PATH, &purges, SUBMIT_WITHIN)
+                .await;
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        outcome
     }
 
     /// The edges that the routers hold to be down or drained. Empty while no router is in reach.

@@ -135,7 +135,10 @@ mod tests {
     fn a_purge_names_every_spelling_of_a_url_and_no_other_url() {
         for target in [Target::Key("/%C3%A9?%22".into()), Target::Prefix("/é".into())] {
             let mut index = Index::default();
-            index.insert(&Purge { service: "one".into(), target, mode: Mode::Hard }, 1);
+            index.insert(
+                &Purge { service: "one".into(), target, mode: Mode::Hard, from_sibling: false },
+                1,
+            );
             let keys = ["/é?\"", "/%c3%a9?%22", "/%C3%A9?\"", "/è?\"", "/%"];
             assert_eq!(keys.map(|key| index.latest("one", key, [""]).hard), [1, 1, 1, 0, 0]);
         }
@@ -154,7 +157,7 @@ mod tests {
             _ => Target::Prefix(text(rng)),
         };
         let mode = if rng.bool() { Mode::Hard } else { Mode::Soft };
-        Purge { service: ["one", "two"][rng.usize(..2)].into(), target, mode }
+        Purge { service: ["one", "two"][rng.usize(..2)].into(), target, mode, from_sibling: false }
     }
 
     #[test]

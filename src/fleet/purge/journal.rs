@@ -115,7 +115,12 @@ mod tests {
 
     /// Writes `rounds` times 100 purges to a log with room for 150.
     fn fill(dir: &Path, rounds: u64) {
-        let purge = Purge { service: "s".into(), target: Target::Service, mode: Mode::Hard };
+        let purge = Purge {
+            service: "s".into(),
+            target: Target::Service,
+            mode: Mode::Hard,
+            from_sibling: false,
+        };
         let (mut journal, head, entries) = Journal::open(dir).unwrap();
         let mut log = Log::new(head, entries, 150 * purge.weight());
         for round in 0..rounds {

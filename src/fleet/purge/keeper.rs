@@ -20,7 +20,7 @@ use super::log::{Change, Excerpt, Log, Mark};
 use super::position::Position;
 use super::replica::Replica;
 use super::subscription::Subscription;
-use super::wire::{PAGE_WEIGHT, POLL_PATH, Poll, Reply};
+use super::wire::{PAGE_WEIGHT, POLL_PATH, Poll, Reply, SUBMIT_PATH};
 use crate::config::{Config, Name};
 use crate::fleet::Client;
 
@@ -94,11 +94,27 @@ impl Keeper {
 
     /// For the peer port.
     pub fn routes(&self) -> Router {
-        Router::new().route(POLL_PATH, post(answer)).with_state(self.shared.clone())
+        let submit = async |State(shared): State<Arc<Shared>>, Json(purges)| {
+            let end = shared.record(purges).await;
+            end.map(|_| Json(()))
+                .map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
+        };
+        Router::new()
+            .route(POLL_PATH, post(answer))
+            .route(SUBMIT_PATH, post(submit))
+            .with_state(self.shared.clone())
     }
 
     /// Records all of `purges` or none, and waits for every node in reach to apply them.
     pub async fn purge(&self, purges: Vec<Purge>) -> Result<Outcome, PurgeError> {
+        let end = self.shared.record(purges).await?;
+        Ok(self.shared.await_readers(end).await)
+    }
+}
+
+impl Shared {
+    /// Returns where this router's log then ends.
+    async fn record(&self, purges: Vec<Purge>) -> Result<Option<Position>, PurgeError> {
         if purges.iter().any(|purge| purge.weight() > MAX_PURGE_WEIGHT) {
             return Err(PurgeError::TooLarge("a URL, prefix or tag is longer than about 64 KiB"));
         }
@@ -106,20 +122,17 @@ impl Keeper {
             let why = "one call takes about 25,000 URLs; split the list, or purge by prefix or tag";
             return Err(PurgeError::TooLarge(why));
         }
-        let shared = &self.shared;
         let end = Arc::new(OnceLock::new());
-        let (name, planned_end) = (shared.name.clone(), end.clone());
+        let (name, planned_end) = (self.name.clone(), end.clone());
         let plan = move |log: &Log| {
             let change = append(log, &name, purges)?;
             planned_end.set(change.head.seen.get(&name)?).ok()?;
             Some(change)
         };
-        shared.replica.update(plan).await.map_err(PurgeError::Storage)?;
-        Ok(shared.await_readers(end.get().copied()).await)
+        self.replica.update(plan).await.map_err(PurgeError::Storage)?;
+        Ok(end.get().copied())
     }
-}
 
-impl Shared {
     async fn await_readers(&self, end: Option<Position>) -> Outcome {
         let config = self.config.borrow().clone();
         let edges = config.edges.iter().filter(|edge| edge.is_waypost()).map(|edge| &edge.name);

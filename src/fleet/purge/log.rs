@@ -226,6 +226,23 @@ impl Log {
         }
     }
 
+    /// Whether any purge that is still held names the object.
+    pub fn names(
+        &self,
+        service: &str,
+        key: &str,
+        tags: impl IntoIterator<Item: AsRef<str>>,
+    ) -> bool {
+        self.index.latest(service, key, tags) != Default::default()
+    }
+
+    /// Those that came after the log had this count, oldest first.
+    pub fn since(&self, count: u64) -> impl Iterator<Item = &Purge> {
+        self.entries
+            .range(self.entries.partition_point(|entry| entry.count <= count)..)
+            .map(|entry| &entry.purge)
+    }
+
     fn unchanged(&self) -> Change {
         let (follows, head) = (self.head.count, self.head.clone());
         Change { follows, head, added: Vec::new(), trim_through: 0, gaps: Vec::new() }

@@ -29,6 +29,9 @@ pub struct Purge {
     pub service: Arc<str>,
     pub target: Target,
     pub mode: Mode,
+    /// It is not passed on to siblings, or two caches could pass it back and forth for ever.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub from_sibling: bool,
 }
 
 /// Which objects a purge names, each with all its variants and slices.

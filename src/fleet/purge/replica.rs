@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
 
 use parking_lot::{RwLock, RwLockReadGuard};
 use prometheus::{IntCounter, Registry};
@@ -16,6 +17,8 @@ pub struct Replica {
     log: RwLock<Log>,
     /// The log's count, for the hit path.
     count: AtomicU64,
+    /// When the last purge came, or the node started.
+    pub last_purge: RwLock<Instant>,
     /// Held from the planning of a change to its commit.
     disk: Arc<Mutex<Disk>>,
     /// The weight of all purges taken in since the start, and of those found unswept then.
@@ -64,6 +67,7 @@ impl Replica {
             count: log.head().count.into(),
             taken_in: watch::Sender::new(log.unswept_weight()),
             log: RwLock::new(log),
+            last_purge: Instant::now().into(),
             disk: Arc::new(Mutex::new(disk)),
             purges: counter("waypost_purges_total", "Purges that this node has applied.")?,
             gaps: counter(
@@ -133,6 +137,9 @@ impl Replica {
             self.gaps.inc();
         }
         self.purges.inc_by(change.added.len() as u64);
+        if !change.added.is_empty() {
+            *self.last_purge.write() = Instant::now();
+        }
         let weight = change.weight();
         let mut log = self.log.write();
         log.commit(change);

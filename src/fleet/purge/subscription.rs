@@ -37,7 +37,7 @@ pub struct Subscription {
     pub hurry: Notify,
     pub config: watch::Receiver<Arc<Config>>,
     node: Arc<str>,
-    client: Client,
+    pub client: Client,
     started: Instant,
     links: Mutex<BTreeMap<Name, Link>>,
     in_reach: IntGaugeVec,

@@ -12,6 +12,8 @@ use super::position::Seen;
 use crate::fleet::Client;
 
 pub const POLL_PATH: &str = "/purge/v1/poll";
+/// Takes purges from an edge.
+pub const SUBMIT_PATH: &str = "/purge/v1/submit";
 /// The longest that a router keeps a poll open while it has nothing to say.
 pub const MAX_HOLD: Duration = Duration::from_secs(1);
 pub const PAGE_WEIGHT: usize = 256 << 10;

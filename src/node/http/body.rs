@@ -39,7 +39,7 @@ pub trait ResponseBody: Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin
     /// The client has stopped reading.
     fn pause(&mut self) {}
 
-    /// For a 101: where the connection leads from then on.
+    /// For a 101 or a CONNECT: where the connection leads from then on.
     fn take_tunnel(&mut self) -> Option<Tunnel> {
         None
     }

@@ -1,4 +1,4 @@
-//! Carries bytes both ways, after a 101.
+//! Carries bytes both ways, after a 101 or a CONNECT.
 
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,8 +8,9 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
 use super::body::Tunnel;
 use super::watchdog::Marks;
 
-/// For each direction.
+/// For each direction. It grows while a download keeps it full.
 const BUFFER_BYTES: usize = 8 << 10;
+const MAX_BUFFER_BYTES: usize = 128 << 10;
 
 /// `early` is what the client has sent already. The watchdog ends a tunnel that is idle.
 pub async fn carry(
@@ -36,7 +37,10 @@ async fn copy(
         to.flush().await?;
         marks.progressed.store(true, Relaxed);
         on_sent(buffer.len());
+        let wanted = (2 * buffer.len()).clamp(BUFFER_BYTES, MAX_BUFFER_BYTES);
         buffer.clear();
+        buffer.shrink_to(4 * wanted);
+        buffer.reserve_exact(wanted);
     }
     to.shutdown().await
 }

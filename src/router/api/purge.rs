@@ -50,6 +50,7 @@ impl Request {
             service: config[service].name.as_str().into(),
             target,
             mode,
+            from_sibling: false,
         };
         let mut purges = Vec::new();
         for (urls, kind) in
@@ -57,13 +58,16 @@ impl Request {
         {
             for url in urls {
                 let url: Url = url.parse()?;
-                let target = url.target(services)?;
-                purges.push(purge(target.service, kind(target.key.into())));
+                purges.extend(
+                    url.copies(services)?
+                        .into_iter()
+                        .map(|it| purge(it.service, kind(it.key.into()))),
+                );
             }
         }
 
         let named = |name: &String| {
-            config.service_named(name).ok_or_else(|| Refusal::unknown("service", name))
+            config.cached_named(name).ok_or_else(|| Refusal::unknown("service", name))
         };
         let service = self.service.as_ref().map(named).transpose()?;
         for tag in &self.tags {
@@ -72,8 +76,10 @@ impl Request {
                     "{tag:?} is not one tag; give each word on its own"
                 )));
             }
-            let chosen =
-                config.service_ids().filter(|&id| service.is_none_or(|service| service == id));
+            let chosen = config
+                .service_ids()
+                .chain(config.web())
+                .filter(|&id| service.is_none_or(|service| service == id));
             purges.extend(chosen.map(|id| purge(id, Target::Tag(tag.as_str().into()))));
         }
         if self.all {

@@ -32,12 +32,12 @@ fn origin_fetches(site: &Site) -> usize {
 }
 
 #[tokio::test]
-async fn kademlia_alone_finds_what_another_region_holds() {
+async fn the_dht_alone_finds_what_another_region_holds() {
     let site = Site::start().await;
     let mut cdn = fleet(&site, &EDGES, &format!("{PATIENT}\ndigests = false"));
     start(&mut cdn, &EDGES).await;
     fetch_many(&cdn, &EDGES[..3], OBJECTS).await;
-    let records = || total(&cdn, &EDGES, "waypost_kademlia_records", &[]);
+    let records = async || total(&cdn, &EDGES[3..], &of_dht("records"), &[]).await;
     eventually("all is announced", async || records().await >= 3 * OBJECTS).await;
 
     let sources = fetch_many(&cdn, &EDGES[3..], OBJECTS).await;
@@ -83,7 +83,7 @@ async fn a_new_edge_takes_its_keys_from_the_warm_fleet() {
 
     cdn.edge("eu4", "eu", "").reload_all().await;
     cdn.start_all().await;
-    until_all_count_the_others(&cdn, &edges, "waypost_kademlia_peers").await;
+    until_joined(&cdn, &edges).await;
     fetch_many(&cdn, &edges, 2 * OBJECTS).await;
     let from_holders = [("upstream", "holder"), ("outcome", "answered")];
     let moved = metric(&cdn, "eu4", UPSTREAM, &from_holders).await;
@@ -93,7 +93,7 @@ async fn a_new_edge_takes_its_keys_from_the_warm_fleet() {
 
 #[tokio::test]
 async fn a_holder_that_lost_its_copy_is_a_false_hit_and_asks_no_origin() {
-    for (directory, peering) in [("digest", "kademlia = false"), ("kademlia", "digests = false")] {
+    for (directory, peering) in [("digest", "kademlia = false"), (&*dht(), "digests = false")] {
         let site = Site::start().await;
         let peering = format!("{PATIENT}\n{peering}\ndigest_interval = '1h'");
         let mut cdn = fleet(&site, &["eu1", "us1"], &peering);

@@ -17,12 +17,7 @@ async fn survive(signal: Signal) {
     let edges = [&SURVIVORS[..], &VICTIMS].concat();
     let mut cdn = fleet(&site, &edges, "degree = 2\ndigest_interval = '1s'");
     cdn.router("ns", "").start_all().await;
-    for edge in edges {
-        // Its own region's other edges, and three contacts at most in the other.
-        let peers = if edge.starts_with("eu") { 5 } else { 4 };
-        let has_all = async || metric(&cdn, edge, "waypost_kademlia_peers", &[]).await == peers;
-        eventually(&format!("{edge} has joined Kademlia"), has_all).await;
-    }
+    until_joined(&cdn, &edges).await;
     fetch_many(&cdn, &VICTIMS, 100).await;
 
     let (cdn, done) = (&cdn, &Cell::new(0));
@@ -70,23 +65,24 @@ async fn a_transfer_goes_on_from_the_origin_when_its_peer_stops_halfway() {
 }
 
 #[tokio::test]
-async fn a_frozen_keeper_leaves_kademlia_and_comes_back() {
+async fn a_frozen_keeper_leaves_the_dht_and_comes_back() {
     let site = Site::start().await;
     let edges = ["eu1", "eu2"];
     let mut cdn = fleet(&site, &edges, "digests = false\ntree = false");
     start(&mut cdn, &edges).await;
     cdn.signal("eu2", Signal::SIGSTOP);
-    fetch(&cdn, "eu1", "/a").await;
     let timed_out = [("result", "timed_out")];
-    assert_eq!(metric(&cdn, "eu1", "waypost_kademlia_lookups_total", &timed_out).await, 1);
+    // Under Chord, half the keys are the asker's own.
+    join_all((0..20).map(async |n| fetch(&cdn, "eu1", &format!("/a{n}")).await)).await;
+    assert!(metric(&cdn, "eu1", &of_dht("lookups_total"), &timed_out).await >= 1);
     // A handshake that it had sent before it froze may still bring it back, until the next message.
     let mut misses = 0;
     let has_left = async || {
         misses += 1;
         fetch(&cdn, "eu1", &format!("/{misses}")).await;
-        metric(&cdn, "eu1", "waypost_kademlia_peers", &[]).await == 0
+        metric(&cdn, "eu1", &of_dht("peers"), &[]).await == 0
     };
     eventually("the keeper is dropped", has_left).await;
     cdn.signal("eu2", Signal::SIGCONT);
-    until_all_count_the_others(&cdn, &edges, "waypost_kademlia_peers").await;
+    until_joined(&cdn, &edges).await;
 }

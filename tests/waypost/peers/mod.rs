@@ -16,10 +16,34 @@ use crate::support::{Cdn, Reply, Site, eventually};
 const PATIENT: &str = "timeout = '30s'\nlookup_timeout = '5s'";
 const UPSTREAM: &str = "waypost_upstream_requests_total";
 
+/// The same tests run under Chord when this variable says so.
+const DHT_VARIABLE: &str = "WAYPOST_TEST_DHT";
+
+fn dht() -> String {
+    std::env::var(DHT_VARIABLE).unwrap_or("kademlia".into())
+}
+
+fn of_dht(metric: &str) -> String {
+    format!("waypost_{}_{metric}", dht())
+}
+
+#[tokio::test]
+#[ignore = "runs all these tests again"]
+async fn all_of_these_pass_under_chord() {
+    let mut tests = std::process::Command::new(std::env::current_exe().unwrap());
+    let report = crate::support::run(tests.arg("peers::").env(DHT_VARIABLE, "chord")).await.ok();
+    assert!(report.contains("the_dht_alone_finds_what_another_region_holds ... ok"), "{report}");
+}
+
 /// Edges in the region that their name begins with, `eu` or `us`, and the service `s`.
 fn fleet(site: &Site, edges: &[&str], peering: &str) -> Cdn {
     let mut cdn = Cdn::new();
-    cdn.tables(&format!("[peering]\n{peering}")).tables("[routing]\nttl = 0");
+    let dht = if peering.contains("kademlia = false") {
+        String::new()
+    } else {
+        format!("dht = '{}'", dht())
+    };
+    cdn.tables(&format!("[peering]\n{dht}\n{peering}")).tables("[routing]\nttl = 0");
     cdn.region("eu", "").region("us", "").service("s", &site.url(), "");
     for edge in edges {
         cdn.edge(edge, &edge[..2], "");
@@ -35,15 +59,27 @@ async fn until_all_count_the_others(cdn: &Cdn, edges: &[&str], gauge: &str) {
     }
 }
 
-/// Starts a fleet in which Kademlia is on, and waits until it has formed.
+async fn until_joined(cdn: &Cdn, edges: &[&str]) {
+    for edge in edges {
+        // Its own region's other edges. Kademlia also counts three contacts at most in the other.
+        let abroad = edges.iter().filter(|other| other[..2] != edge[..2]).count();
+        let peers = edges.len() - 1 - abroad + if dht() == "kademlia" { abroad.min(3) } else { 0 };
+        eventually(&format!("{edge} has joined"), async || {
+            metric(cdn, edge, &of_dht("peers"), &[]).await == peers
+        })
+        .await;
+    }
+}
+
+/// Starts a fleet in which the DHT is on, and waits until it has formed.
 async fn start(cdn: &mut Cdn, edges: &[&str]) {
     cdn.start(edges).await;
-    until_all_count_the_others(cdn, edges, "waypost_kademlia_peers").await;
+    until_joined(cdn, edges).await;
 }
 
 /// Waits until what `holder` has announced so far has reached its keepers.
 async fn until_announced(cdn: &Cdn, holder: &str, deliveries: usize) {
-    let name = "waypost_kademlia_announcements_total";
+    let name = &of_dht("announcements_total");
     let delivered = async || metric(cdn, holder, name, &[("result", "delivered")]).await;
     eventually("announcements arrive", async || delivered().await >= deliveries).await;
 }

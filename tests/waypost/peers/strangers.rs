@@ -20,7 +20,7 @@ async fn an_edge_without_the_secret_can_neither_read_nor_announce() {
     start_stranger(&mut cdn, "eu3").await;
 
     assert_eq!(fetch_many(&cdn, &["eu3"], 40).await, ["origin"; 40]);
-    for gauge in ["waypost_kademlia_peers", "waypost_digests"] {
+    for gauge in [&of_dht("peers"), "waypost_digests"] {
         assert_eq!(metric(&cdn, "eu3", gauge, &[]).await, 0);
     }
     fetch_many(&cdn, &members, 40).await;

@@ -32,7 +32,7 @@ async fn memory_disk_peer_and_origin_are_told_apart() {
     fetch(&cdn, "us1", "/old").await;
     cdn.stop("us1").await;
     cdn.start_all().await;
-    until_all_count_the_others(&cdn, &["eu1", "us1"], "waypost_kademlia_peers").await;
+    until_joined(&cdn, &["eu1", "us1"]).await;
     let steps = [("/old", "disk"), ("/old", "memory"), ("/held", "peer"), ("/new", "origin")];
     for (path, result) in steps {
         assert_eq!(source(&fetch(&cdn, "us1", path).await), result);

@@ -118,3 +118,33 @@ async fn apt_updates_and_downloads_before_and_after_the_repository_changes() {
         assert_eq!(nginx.times_sent(&format!("/pool/{}", file_name(version))).await, 1);
     }
 }
+
+#[tokio::test]
+#[ignore = "needs apt, apt-utils, nginx and a mount namespace"]
+async fn so_it_does_through_the_forward_proxy() {
+    let mut fleet = Fleet::describe("unused");
+    let (nginx, mirror) = (Server::nginx(&fleet.cdn).await, Server::address(&fleet.cdn));
+    fleet.cdn.tables(&format!(
+        "[forward_proxy]\nclients = ['127.0.0.0/8']\nprivate_destinations = ['{}']\nports = [{}]\nttl_overrides = [{{ path = '*.deb', ttl = '30d' }}]",
+        mirror.ip(),
+        mirror.port()
+    ));
+    fleet.start(&nginx.url(), "").await;
+    let machines = ["e1", "e2", "e1", "e2"].iter().enumerate().map(|(at, edge)| {
+        let apt = Apt::new(&fleet, &at.to_string(), &nginx.url());
+        let proxy = format!(
+            "Acquire::http::Proxy \"http://{}\";",
+            fleet.cdn.address(edge, crate::support::Cdn::PROXY)
+        );
+        fs::write(apt.root.join("etc/apt/apt.conf.d/proxy"), proxy).unwrap();
+        apt
+    });
+    let machines: Vec<_> = machines.collect();
+    for version in [1, 2] {
+        publish(&fleet, version, (30 - 10 * version as u32) * DAY).await;
+        for apt in &machines {
+            apt.updates_and_downloads(version).await;
+        }
+        assert_eq!(nginx.times_sent(&format!("/pool/{}", file_name(version))).await, 1);
+    }
+}

@@ -91,12 +91,7 @@ impl Fleet {
     /// A program that works in the fleet's folder, knows no proxy, and resolves only `hosts`.
     /// `line` is split at white space.
     pub fn program(&self, line: &str) -> Command {
-        let mut command = Command::new("unshare");
-        command.args(["--map-root-user", "--mount", "sh", "-c", WITH_OWN_HOSTS, "sh"]);
-        command.args(line.split_whitespace()).current_dir(self.cdn.path(""));
-        command.env_clear().env("PATH", std::env::var_os("PATH").unwrap());
-        command.env("HOME", self.cdn.path("")).env("TMPDIR", self.cdn.path(""));
-        command
+        with_own_hosts(&self.cdn, line)
     }
 
     /// The requests that `wanted` picks from both edges' logs, once there are at least `count`.
@@ -115,4 +110,14 @@ impl Fleet {
         let whole_lines = text.split_inclusive('\n').filter(|line| line.ends_with('\n'));
         whole_lines.map(|line| serde_json::from_str(line).unwrap()).collect()
     }
+}
+
+/// As [`Fleet::program`], with the files `hosts` and `nsswitch.conf` of the config's folder.
+pub fn with_own_hosts(cdn: &Cdn, line: &str) -> Command {
+    let mut command = Command::new("unshare");
+    command.args(["--map-root-user", "--mount", "sh", "-c", WITH_OWN_HOSTS, "sh"]);
+    command.args(line.split_whitespace()).current_dir(cdn.path(""));
+    command.env_clear().env("PATH", std::env::var_os("PATH").unwrap());
+    command.env("HOME", cdn.path("")).env("TMPDIR", cdn.path(""));
+    command
 }

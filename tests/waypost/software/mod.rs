@@ -12,3 +12,5 @@ mod fleet;
 mod hls;
 mod registry;
 mod server;
+
+pub use fleet::with_own_hosts;

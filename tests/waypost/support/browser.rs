@@ -13,14 +13,13 @@ use tokio::time::timeout;
 
 use super::{PATIENCE, Process, eventually};
 
-const FLAGS: [&str; 8] = [
+const FLAGS: [&str; 7] = [
     "--headless",
     "--disable-gpu",
     "--no-first-run",
     "--disable-background-networking",
     "--disable-component-update",
     "--disable-sync",
-    "--no-proxy-server",
     "--remote-debugging-pipe",
 ];
 
@@ -56,6 +55,9 @@ impl Browser {
         command.arg(format!("--user-data-dir={}", profile.path().display()));
         let known: String = hosts.iter().map(|(name, ip)| format!("MAP {name} {ip}, ")).collect();
         command.arg(format!("--host-resolver-rules={known}MAP * ~NOTFOUND, EXCLUDE 127.*"));
+        command.args(
+            (!flags.iter().any(|flag| flag.contains("proxy"))).then_some("--no-proxy-server"),
+        );
         let wants_quic = flags.iter().any(|flag| flag.contains("quic"));
         command.args(flags).args((!wants_quic).then_some("--disable-quic"));
         let mut browser = Self {

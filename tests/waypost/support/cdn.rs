@@ -34,6 +34,9 @@ impl Cdn {
     pub const HTTPS: u16 = 14_443;
     pub const PEER: u16 = 14_400;
     pub const DHT: u16 = 14_401;
+    pub const PROXY: u16 = 14_128;
+    pub const ICP: u16 = 14_130;
+    pub const HTCP: u16 = 14_827;
     pub const ADMIN: u16 = 14_180;
 
     pub fn new() -> Self {
@@ -42,12 +45,15 @@ impl Cdn {
             nodes: Vec::new(),
             top: format!("zone = \"{ZONE}\"\nsecret_file = \"fleet.secret\"\n"),
             tables: format!(
-                "[ports]\ndns = {}\nhttp = {}\nhttps = {}\npeer = {}\ndht = {}\n",
+                "[ports]\ndns = {}\nhttp = {}\nhttps = {}\npeer = {}\ndht = {}\nproxy = {}\nicp = {}\nhtcp = {}\n",
                 Self::DNS,
                 Self::HTTP,
                 Self::HTTPS,
                 Self::PEER,
-                Self::DHT
+                Self::DHT,
+                Self::PROXY,
+                Self::ICP,
+                Self::HTCP
             ),
             folder: tempfile::tempdir().unwrap(),
             network: Network::claim(),

@@ -1,6 +1,5 @@
 //! Cache digests: free to consult and complete, but up to a minute old.
 
-mod layout;
 mod neighbour;
 mod publisher;
 
@@ -13,14 +12,14 @@ use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
-pub use layout::{DigestKey, digest_key};
-pub use publisher::routes;
+pub use publisher::Publisher;
 
 use super::Holder;
 use super::holder::nearest_first;
 use super::interface::{Directory, JOIN_WITHIN};
 use crate::config::Config;
 use crate::fleet::Client;
+use crate::mesh::digest::DigestKey;
 use neighbour::{Fetcher, Neighbour};
 
 /// The digests of the nearest edges, kept fresh until it is dropped.

@@ -13,11 +13,11 @@ use prometheus::{IntCounter, IntGauge, Registry};
 use tokio::sync::{SetOnce, watch};
 use tokio::time::{sleep, timeout};
 
-use super::layout::{Digest, DigestKey, MAX_BYTES};
 use super::publisher::PATH;
 use crate::config::Config;
 use crate::edge::directory::Holder;
 use crate::fleet::Client;
+use crate::mesh::digest::{Digest, DigestKey, MAX_BYTES};
 use crate::node::metrics::register;
 
 const FETCH_WITHIN: Duration = Duration::from_secs(60);

@@ -11,8 +11,8 @@ use http::{HeaderMap, StatusCode};
 use tokio::sync::{Mutex, watch};
 use tokio::task::{JoinError, spawn_blocking};
 
-use super::layout::{Digest, DigestKey};
 use crate::config::Config;
+use crate::mesh::digest::{Digest, DigestKey};
 use crate::placement::KeyId;
 
 pub const PATH: &str = "/digest/v1";
@@ -23,7 +23,7 @@ const REUSE_FACTOR: u32 = 100;
 /// Lists what the store holds.
 pub type Contents = Arc<dyn Fn() -> BoxFuture<'static, Vec<DigestKey>> + Send + Sync>;
 
-struct Publisher {
+pub struct Publisher {
     contents: Contents,
     config: watch::Receiver<Arc<Config>>,
     /// Held during a build, so that all who ask meanwhile share it.
@@ -31,20 +31,14 @@ struct Publisher {
 }
 
 #[derive(Clone)]
-struct Edition {
-    digest: Digest,
+pub struct Edition {
+    pub digest: Digest,
     etag: String,
     good_until: Instant,
 }
 
-pub fn routes(contents: Contents, config: watch::Receiver<Arc<Config>>) -> axum::Router {
-    let publisher = Publisher { contents, config, latest: Mutex::default() };
-    axum::Router::new().route(PATH, axum::routing::get(answer)).with_state(Arc::new(publisher))
-}
-
 async fn answer(State(publisher): State<Arc<Publisher>>, headers: HeaderMap) -> Response {
-    // In a task, so that a build is not wasted when the neighbour gives up.
-    let Ok(Edition { digest, etag, .. }) = tokio::spawn(publisher.edition()).await.flatten() else {
+    let Some(Edition { digest, etag, .. }) = publisher.latest().await else {
         return StatusCode::SERVICE_UNAVAILABLE.into_response();
     };
     if headers.get(IF_NONE_MATCH).is_some_and(|known| *known == etag) {
@@ -55,6 +49,19 @@ async fn answer(State(publisher): State<Arc<Publisher>>, headers: HeaderMap) -> 
 }
 
 impl Publisher {
+    pub fn new(contents: Contents, config: watch::Receiver<Arc<Config>>) -> Arc<Self> {
+        Arc::new(Self { contents, config, latest: Mutex::default() })
+    }
+
+    pub fn routes(self: &Arc<Self>) -> axum::Router {
+        axum::Router::new().route(PATH, axum::routing::get(answer)).with_state(self.clone())
+    }
+
+    pub async fn latest(self: Arc<Self>) -> Option<Edition> {
+        // In a task, so that a build is not wasted when the neighbour gives up.
+        tokio::spawn(self.edition()).await.flatten().ok()
+    }
+
     async fn edition(self: Arc<Self>) -> Result<Edition, JoinError> {
         let asked = Instant::now();
         let mut latest = self.latest.lock().await;

@@ -12,13 +12,14 @@ use libp2p::{PeerId, Swarm};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{MissedTickBehavior, interval, sleep_until};
 
-use super::budget::Budget;
-use super::members::{Members, Place};
+use super::members::Members;
 use super::network::{Network, NetworkEvent, multiaddr};
-use super::roles::Role;
 use super::shared::Shared;
 use super::wire::{Store, announcement, holders_in};
 use crate::config::RegionId;
+use crate::edge::directory::budget::Budget;
+use crate::edge::directory::records::Place;
+use crate::edge::directory::roles::Role;
 use crate::edge::directory::{DigestKey, Holder};
 use crate::fleet::Identity;
 

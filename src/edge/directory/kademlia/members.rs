@@ -7,15 +7,12 @@ use libp2p::PeerId;
 use libp2p::identity::{DecodingError, Keypair};
 use libp2p::kad::KBucketKey;
 
-use super::roles::{Role, roles};
 use crate::config::{Config, RegionId};
 use crate::edge::directory::holder::nearest_first;
+use crate::edge::directory::records::Place;
+use crate::edge::directory::roles::{Role, roles};
 use crate::edge::directory::{DigestKey, Holder};
 use crate::fleet::{Identity, Purpose};
-
-/// The first 64 bits of a place in Kademlia's key space, which are enough to tell edges apart.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Place(pub u64);
 
 impl Place {
     pub fn of_peer(peer: PeerId) -> Self {

@@ -2,14 +2,10 @@
 //!
 //! A message costs more than a whole miss does, so both lookups and announcements run on a budget.
 
-mod budget;
 mod driver;
 mod members;
-mod metrics;
 mod network;
 mod outbox;
-mod records;
-mod roles;
 #[cfg(test)]
 mod scale;
 mod shared;
@@ -29,24 +25,19 @@ use tokio::sync::{Notify, SetOnce, mpsc, oneshot, watch};
 use tokio::time::{timeout, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::interface::{Directory, JOIN_WITHIN, Stored};
+use super::interface::{Directory, JOIN_WITHIN, Stored, lookup_timeout};
 use super::{DigestKey, Holder};
 use crate::config::{Config, Name};
+use crate::edge::directory::budget::{Budget, LOOKUPS_PER_FIND};
+use crate::edge::directory::metrics::Metrics;
+use crate::edge::directory::records::Place;
+use crate::edge::directory::records::Records;
 use crate::edge::distances::Distances;
 use crate::fleet::{Identity, Purpose};
-use budget::Budget;
 use driver::{Driver, Lookup, MAX_LOOKUPS};
-use members::Place;
-use metrics::Metrics;
 use outbox::{Entry, Outbox, REPLICAS};
-use records::Records;
 use shared::Shared;
 use wire::Store;
-
-/// A find saves a fetch from the origin, which is worth this many lookups.
-const LOOKUPS_PER_FIND: u32 = 10;
-/// However wide a region is, a lookup that takes longer is not worth the wait.
-const LONGEST_LOOKUP: Duration = Duration::from_millis(50);
 
 /// A member of the network, until it is dropped.
 pub struct Kademlia {
@@ -83,7 +74,7 @@ impl Kademlia {
             announced: Notify::new(),
             lookup_budget: Mutex::new(Budget::new(budget, now)),
             joined: SetOnce::new(),
-            metrics: Metrics::register(registry)?,
+            metrics: Metrics::register(registry, "kademlia")?,
         });
         let store = Store(shared.clone());
         let swarm = network::swarm(&keypair, identity.key(Purpose::DhtNetwork), listeners, store)?;
@@ -131,11 +122,7 @@ impl Kademlia {
     fn lookup_timeout(&self) -> Duration {
         let config = self.shared.config.borrow();
         let within = self.region.as_ref().map_or(Duration::ZERO, |it| self.shared.distances.to(it));
-        let needed = 2 * within + Duration::from_millis(2);
-        config
-            .directory
-            .lookup_timeout
-            .unwrap_or(needed.max(config.peering.max_delay).min(LONGEST_LOOKUP))
+        lookup_timeout(&config, 2 * within)
     }
 }
 

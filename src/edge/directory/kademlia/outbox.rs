@@ -6,9 +6,9 @@
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 
-use super::members::Place;
-use super::roles::Role;
 use crate::edge::directory::DigestKey;
+use crate::edge::directory::records::Place;
+use crate::edge::directory::roles::Role;
 
 /// The edges of a region that keep each record, and so the messages that a lookup costs.
 pub const REPLICAS: usize = 3;

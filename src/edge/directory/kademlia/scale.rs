@@ -4,12 +4,12 @@ use std::collections::{HashMap, HashSet};
 use std::fmt::Write;
 use std::time::{Duration, Instant};
 
-use super::budget::Budget;
-use super::members::Place;
 use super::outbox::{Entry, Outbox};
-use super::records::Records;
-use super::roles::roles;
 use crate::config::Config;
+use crate::edge::directory::budget::Budget;
+use crate::edge::directory::records::Place;
+use crate::edge::directory::records::Records;
+use crate::edge::directory::roles::roles;
 use crate::edge::distances::Distances;
 
 const EDGES_PER_REGION: usize = 50;

@@ -6,12 +6,13 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, SetOnce, watch};
 
-use super::budget::Budget;
-use super::members::{Members, Place};
-use super::metrics::Metrics;
+use super::members::Members;
 use super::outbox::{Entry, Outbox};
-use super::records::Records;
 use crate::config::Config;
+use crate::edge::directory::budget::Budget;
+use crate::edge::directory::metrics::Metrics;
+use crate::edge::directory::records::Place;
+use crate::edge::directory::records::Records;
 use crate::edge::distances::Distances;
 
 /// What requests use without waking the driver.

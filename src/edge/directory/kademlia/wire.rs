@@ -8,10 +8,10 @@ use libp2p::PeerId;
 use libp2p::kad::store::{Error, RecordStore, Result};
 use libp2p::kad::{ProviderRecord, Record, RecordKey};
 
-use super::members::Place;
 use super::outbox::{Entry, MAX_BATCH, Message};
-use super::records::{HOLDERS_PER_KEY, NOBODY};
 use super::shared::Shared;
+use crate::edge::directory::records::Place;
+use crate::edge::directory::records::{HOLDERS_PER_KEY, NOBODY};
 
 const ENTRY_BYTES: usize = 24;
 pub const MAX_PACKET_BYTES: usize = MAX_BATCH * ENTRY_BYTES + 1152;

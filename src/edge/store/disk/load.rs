@@ -11,6 +11,7 @@ use super::folder::Folder;
 use super::health::Health;
 use super::index::Index;
 use crate::edge::store::{Key, SLICE_BYTES};
+use crate::sys;
 
 /// Fills `index` from the index files alone, and returns the number for the next segment.
 /// Entries that are not `is_ours` are dropped: they would miss their removals.
@@ -45,6 +46,7 @@ pub fn load(
         }
     }
     if !segments.is_empty() {
+        sys::release_free_memory();
         info!("found {} entries on disk in {:.1?}", index.entries(), started.elapsed());
     }
     Ok(segments.last().map_or(0, |last| last.wrapping_add(1)))

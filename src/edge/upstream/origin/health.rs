@@ -24,6 +24,8 @@ pub struct Health {
     reachable: watch::Sender<bool>,
     probing: AtomicBool,
     probe: Probe,
+    /// If not, it always counts as reachable: nobody wants a stranger's server probed every second.
+    is_watched: bool,
 }
 
 /// Opens a connection, and closes it.
@@ -35,9 +37,9 @@ pub struct Probe {
 }
 
 impl Health {
-    pub fn new(probe: Probe) -> Arc<Self> {
+    pub fn new(probe: Probe, is_watched: bool) -> Arc<Self> {
         let (record, probing) = Default::default();
-        Arc::new(Self { record, reachable: watch::Sender::new(true), probing, probe })
+        Arc::new(Self { record, reachable: watch::Sender::new(true), probing, probe, is_watched })
     }
 
     pub fn is_reachable(&self) -> bool {
@@ -75,7 +77,9 @@ impl Health {
     pub(super) fn failed(self: &Arc<Self>, failure: &Failure, sent: Instant) {
         match failure {
             Failure::TimedOut => self.record.lock().timed_out(sent, Instant::now()),
-            Failure::Connect(_) if !self.record.lock().has_answered_since(sent) => {
+            Failure::Connect(_)
+                if self.is_watched && !self.record.lock().has_answered_since(sent) =>
+            {
                 self.set_reachable(false);
                 self.start_probing();
             }
@@ -85,7 +89,7 @@ impl Health {
 
     /// A request has waited a while. On a connection whose path is cut, it would wait to the end.
     pub(super) fn waited(self: &Arc<Self>) {
-        if self.record.lock().is_doubted(Instant::now()) {
+        if self.is_watched && self.record.lock().is_doubted(Instant::now()) {
             self.start_probing();
         }
     }

@@ -9,6 +9,7 @@ mod record;
 mod replay;
 mod server;
 mod servers;
+mod spec;
 mod strikes;
 mod upload;
 
@@ -18,17 +19,18 @@ use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared, join_all};
-use http::header::{CONTENT_RANGE, DATE, VIA};
-use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
+use http::{HeaderMap, Method, Response, StatusCode};
 use parking_lot::Mutex;
 use prometheus::Histogram;
 use rustls::ClientConfig;
+use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 pub use bucket::Bucket;
 use replay::Replay;
 use server::{Call, Server};
 use servers::Servers;
+pub use spec::Spec;
 pub use upload::Upload;
 
 use super::failure::Failure;
@@ -38,15 +40,12 @@ use super::interim::InterimSink;
 use super::metrics::{Kind, Metrics};
 use super::overrides::Overrides;
 use super::pace::Pace;
-use super::reply::Reply;
-use super::wire;
+use super::reply::{Reply, screen};
 use crate::caching::conditional::add_validators;
-use crate::caching::freshness::birth;
-use crate::caching::headers::{remove_hop_by_hop, remove_where};
 use crate::caching::range::{ContentRange, END};
-use crate::config::service_cache::ServiceCache;
-use crate::config::{self, Name, OriginHost, S3};
+use crate::config;
 use crate::edge::clock::now;
+use crate::routing::web;
 
 pub struct Origin {
     pub spec: Spec,
@@ -54,18 +53,6 @@ pub struct Origin {
     /// The time to connect, for as long as no request has been timed.
     first_connection: OnceLock<Shared<BoxFuture<'static, ()>>>,
     servers: Arc<Servers>,
-}
-
-/// All that an origin is made from.
-#[derive(PartialEq)]
-pub struct Spec {
-    pub service: Name,
-    /// The first, and then its backups.
-    pub urls: Vec<config::Origin>,
-    pub host: Option<OriginHost>,
-    pub s3: Option<S3>,
-    pub cache: ServiceCache,
-    pub via: HeaderValue,
 }
 
 /// A request, as the origin is to get it but for what rules change.
@@ -82,17 +69,7 @@ impl Origin {
     /// It reads a bucket's credentials.
     pub fn new(spec: Spec, tls: &ClientConfig, metrics: &Metrics) -> anyhow::Result<Self> {
         let bucket = spec.s3.as_ref().map(Bucket::load).transpose()?.map(Arc::new);
-        let server = |url| {
-            Server::new(
-                &spec.service,
-                url,
-                spec.host.as_ref(),
-                bucket.clone(),
-                &spec.cache,
-                tls.clone(),
-            )
-            .map(Arc::new)
-        };
+        let server = |url| Server::new(&spec, url, bucket.clone(), tls.clone()).map(Arc::new);
         let servers = Arc::new(Servers {
             all: spec.urls.iter().map(server).collect::<Result<_, _>>()?,
             counts: metrics.of(Kind::Origin).clone(),
@@ -170,6 +147,16 @@ impl Origin {
         self.pace.lock().first_byte().is_some_and(|expected| expected < time)
     }
 
+    /// A bare connection to it, for a tunnel.
+    pub async fn connect(&self) -> Result<TcpStream, Failure> {
+        connector::dial(
+            &self.spec.urls[0].authority,
+            self.spec.cache.connect_timeout,
+            self.spec.guard.clone(),
+        )
+        .await
+    }
+
     /// Returns once the head is in, with the fields that are passed on.
     pub async fn send(&self, outbound: Outbound<'_>) -> Result<Response<Feed>, Failure> {
         let call = self.call(outbound)?;
@@ -181,10 +168,7 @@ impl Origin {
 
         let (mut head, body) = response.into_parts();
         let headers = &mut head.headers;
-        remove_hop_by_hop(headers);
-        remove_where(headers, wire::is_internal);
-        headers.entry(DATE).or_insert_with(|| now().to_field());
-        headers.append(VIA, self.spec.via.clone());
+        screen(headers, &self.spec.via);
         let is_shown =
             self.spec.s3.is_none() || Bucket::screen_response(&method, &mut head.status, headers);
         let (counts, silence) = (self.servers.counts.clone(), self.spec.cache.origin_timeout);
@@ -202,6 +186,8 @@ impl Origin {
             Bucket::screen_request(&mut headers);
             upload = Upload::NONE;
             Bucket::path(&method, key).map_err(Failure::Status)?
+        } else if self.spec.guard.is_some() {
+            web::split(key).1.into()
         } else {
             key.into()
         };
@@ -237,20 +223,9 @@ impl Origin {
             interims: fetch.interims,
             overrides: fetch.overrides,
         };
-        let (head, feed) = self.send(outbound).await?.into_parts();
-        let (mut status, mut headers, arrived) = (head.status, head.headers, now());
-        self.pace.lock().answered_in(arrived.since(sent));
-        // Some send a part under a 200, and others the whole under the range that was asked for.
-        if status == StatusCode::OK
-            && let Some(part) = ContentRange::of_response(&headers)
-        {
-            match feed.remaining() == Some(part.length) || span == (0..END) && part.is_whole() {
-                true => drop(headers.remove(CONTENT_RANGE)),
-                false => status = StatusCode::PARTIAL_CONTENT,
-            }
-        }
-        let born = birth(&headers, sent, arrived);
-        Ok(Reply { status, headers, feed, stamp, born, arrived, version: None })
+        let reply = Reply::of(self.send(outbound).await?, &span, stamp, sent);
+        self.pace.lock().answered_in(reply.arrived.since(sent));
+        Ok(reply)
     }
 }
 

@@ -17,10 +17,10 @@ use super::connector::connector;
 use super::health::{Health, Probe};
 use super::pool::Pool;
 use super::record::DOUBT_AFTER;
+use super::spec::Spec;
 use super::strikes::Strikes;
 use super::upload::Upload;
-use crate::config::service_cache::ServiceCache;
-use crate::config::{self, Name, OriginHost};
+use crate::config::{self, Name};
 use crate::edge::upstream::failure::Failure;
 use crate::edge::upstream::interim::InterimSink;
 
@@ -56,25 +56,28 @@ pub fn is_gateway_error(status: StatusCode) -> bool {
 
 impl Server {
     pub fn new(
-        service: &Name,
+        spec: &Spec,
         url: &config::Origin,
-        host: Option<&OriginHost>,
         bucket: Option<Arc<Bucket>>,
-        settings: &ServiceCache,
         tls: ClientConfig,
     ) -> anyhow::Result<Self> {
+        let (service, host, settings) = (&spec.service, spec.host.as_ref(), &spec.cache);
         let name = host
             .map(|host| ServerName::try_from(host.0.host().trim_matches(['[', ']']).to_owned()));
-        let connector = connector(tls, name.transpose()?, settings.connect_timeout);
+        let connector =
+            connector(tls, name.transpose()?, settings.connect_timeout, spec.guard.clone());
         let usual_port = if url.scheme == http::uri::Scheme::HTTPS { ":443" } else { ":80" };
         let own = url.authority.as_str().strip_suffix(usual_port).unwrap_or(url.authority.as_str());
         Ok(Self {
             pool: Pool::new(&connector, settings.origin_timeout),
-            health: Health::new(Probe {
-                connector,
-                uri: url.to_string().parse()?,
-                within: settings.connect_timeout,
-            }),
+            health: Health::new(
+                Probe {
+                    connector,
+                    uri: url.to_string().parse()?,
+                    within: settings.connect_timeout,
+                },
+                spec.guard.is_none(),
+            ),
             host: host.map_or(own, |host| host.0.as_str()).parse()?,
             url: url.clone(),
             service: service.clone(),
@@ -157,7 +160,8 @@ impl Server {
 
     fn complain(&self, trouble: std::fmt::Arguments) {
         let mut last = self.complained.lock();
-        if last.is_none_or(|last| last.elapsed() > COMPLAIN_EVERY) {
+        // The web is full of dead hosts, and the log is no place for what clients visit.
+        if &*self.service != Name::WEB && last.is_none_or(|last| last.elapsed() > COMPLAIN_EVERY) {
             *last = Some(Instant::now());
             tracing::warn!(
                 "cannot fetch from {}, the origin of `{}`: {trouble}",

@@ -5,7 +5,7 @@ const RUN: u64 = 7;
 const NO_TAGS: [&str; 0] = [];
 
 fn purge(key: &str, mode: Mode) -> Purge {
-    Purge { service: "s".into(), target: Target::Key(key.into()), mode }
+    Purge { service: "s".into(), target: Target::Key(key.into()), mode, from_sibling: false }
 }
 
 /// A running node with room for `purges` purges of short keys.

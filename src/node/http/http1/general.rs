@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::Either;
 use http::header::CONNECTION;
-use http::{HeaderValue, Request, Response, StatusCode, Version};
+use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
@@ -105,8 +105,11 @@ fn respond<H: Handler>(
     marks.uploads.store(!request.body().is_end_stream(), Relaxed);
     // An HTTP/1.0 client would take one for the response.
     let takes_interims = request.version() == Version::HTTP_11;
-    let is_plain =
-        takes_interims && request.body().is_end_stream() && keeps_alive(request.headers());
+    let is_connect = request.method() == Method::CONNECT;
+    let is_plain = takes_interims
+        && !is_connect
+        && request.body().is_end_stream()
+        && keeps_alive(request.headers());
     let mut interims = Interims::default();
     let response = match begun {
         Some(begun) => {
@@ -137,7 +140,9 @@ fn respond<H: Handler>(
             head.take().map_or(Poll::Pending, Poll::Ready)
         });
         let mut head: Response<H::Body> = head.await;
-        if head.status() == StatusCode::SWITCHING_PROTOCOLS {
+        if head.status() == StatusCode::SWITCHING_PROTOCOLS
+            || (is_connect && head.status().is_success())
+        {
             *marks.tunnel.lock() = head.body_mut().take_tunnel().map(Box::new);
         } else if marks.closing.load(Relaxed) {
             head.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));

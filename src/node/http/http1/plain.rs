@@ -31,7 +31,7 @@ pub fn read(input: &Bytes, mut headers: HeaderMap) -> Option<(Request<()>, usize
         "HEAD" => Method::HEAD,
         _ => return None,
     };
-    let target = parsed.path.filter(|path| path.starts_with('/'))?;
+    let target = parsed.path.filter(|path| path.starts_with('/') || path.starts_with("http://"))?;
     let uri = Uri::from_maybe_shared(input.slice_ref(target.as_bytes())).ok()?;
     headers.reserve(parsed.headers.len());
     for field in parsed.headers {

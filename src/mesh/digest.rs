@@ -3,8 +3,6 @@
 use bytes::{Buf, BufMut, Bytes};
 use md5::{Digest as _, Md5};
 
-use crate::config::Origin;
-
 const VERSION: u16 = 5;
 /// The oldest version whose readers understand this one.
 const REQUIRED_VERSION: u16 = 3;
@@ -18,15 +16,13 @@ const MIN_CAPACITY: usize = 4096;
 /// Squid's number for the method.
 const GET: u8 = 1;
 
-pub use crate::edge::store::DigestKey;
+/// Where Squid serves its digest, and looks for ours.
+pub const SQUID_PATH: &str = "/squid-internal-periodic/store_digest";
 
-/// Names an object by its URL at the origin, as Squid does.
-pub fn digest_key(origin: &Origin, path_and_query: &str) -> DigestKey {
-    let Origin { scheme, authority, base_path } = origin;
-    let default_port = if scheme.as_str() == "https" { 443 } else { 80 };
-    let has_default_port = authority.port_u16() == Some(default_port);
-    let host = if has_default_port { authority.host() } else { authority.as_str() };
-    let url = [scheme.as_str(), "://", host, base_path, path_and_query];
+pub type DigestKey = [u8; 16];
+
+/// Names an object by the parts of its URL, as Squid does.
+pub fn key_of(url: &[&str]) -> DigestKey {
     url.iter().fold(Md5::new_with_prefix([GET]), Md5::chain_update).finalize().into()
 }
 
@@ -98,11 +94,6 @@ mod tests {
     use data_encoding::HEXLOWER;
 
     use super::*;
-    use crate::config::FromText;
-
-    fn key(origin: &str, path: &str) -> DigestKey {
-        digest_key(&Origin::from_text(origin).unwrap(), path)
-    }
 
     fn random_keys(seed: u64, count: usize) -> Vec<DigestKey> {
         let mut rng = fastrand::Rng::with_seed(seed);
@@ -113,11 +104,9 @@ mod tests {
     fn a_key_is_the_md5_of_the_method_and_the_url() {
         // printf '\001http://www.w3.org/' | md5sum
         assert_eq!(
-            HEXLOWER.encode(&key("http://www.w3.org", "/")),
+            HEXLOWER.encode(&key_of(&["http://www.w3.org", "/"])),
             "e06a56257d8879d9e968e83f2ded3df7"
         );
-        assert_eq!(key("https://A.test:443/x/", "/y?z"), key("https://a.test", "/x/y?z"));
-        assert_ne!(key("http://a.test:443", "/"), key("http://a.test", "/"));
     }
 
     #[test]

@@ -1,9 +1,12 @@
-//! A token bucket of Kademlia messages.
+//! A token bucket of messages.
 
 use std::time::{Duration, Instant};
 
 /// Unspent messages are saved up for this long.
 const BURST: Duration = Duration::from_secs(5);
+
+/// A find saves a fetch from the origin, which is worth this many lookups.
+pub const LOOKUPS_PER_FIND: u32 = 10;
 
 pub struct Budget {
     per_message: Duration,

@@ -5,7 +5,7 @@ use crate::config::{Config, EdgeId, RegionId};
 use crate::edge::distances::edges_in;
 
 /// In each neighbouring region. One is used, and the others stand by.
-const CONTACTS: usize = 3;
+pub const CONTACTS: usize = 3;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Role {

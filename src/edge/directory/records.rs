@@ -3,13 +3,18 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use super::members::Place;
-use crate::edge::directory::DigestKey;
+use crate::edge::store::DigestKey;
 
 /// As many keys as a table of 2^17 slots takes without growing.
 const GENERATION_KEYS: usize = 114_688;
 pub const HOLDERS_PER_KEY: usize = 3;
 pub const NOBODY: Place = Place(0);
+
+/// The first 64 bits of a place in the table's key space, which are enough to tell edges apart.
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
+pub struct Place(pub u64);
 
 type Generation = HashMap<DigestKey, [Place; HOLDERS_PER_KEY], foldhash::fast::RandomState>;
 
@@ -41,6 +46,16 @@ impl Records {
     pub fn holders(&self, key: &DigestKey) -> impl Iterator<Item = Place> + use<> {
         let holders = self.young.get(key).or_else(|| self.old.get(key)).copied();
         holders.into_iter().flatten().filter(|holder| *holder != NOBODY)
+    }
+
+    /// Each key with each of its holders, the latest of them last.
+    pub fn all(&self) -> impl Iterator<Item = (DigestKey, Place)> {
+        let pairs = self
+            .old
+            .iter()
+            .chain(&self.young)
+            .flat_map(|(key, holders)| holders.iter().rev().map(|holder| (*key, *holder)));
+        pairs.filter(|(_, holder)| *holder != NOBODY)
     }
 
     /// Called often, it gives a record between half of `life` and all of it.

@@ -1,4 +1,4 @@
-//! Kademlia's counters, each looked up by its labels once.
+//! The counters of a distributed hash table, each looked up by its labels once.
 
 use prometheus::{IntCounter, IntGauge, Registry};
 
@@ -17,16 +17,17 @@ pub struct Metrics {
 }
 
 impl Metrics {
-    pub fn register(registry: &Registry) -> prometheus::Result<Self> {
-        let by_result = |name, help| counters(registry, name, help, &["result"]);
+    pub fn register(registry: &Registry, dht: &str) -> prometheus::Result<Self> {
+        let by_result = |name: String, help| counters(registry, &name, help, &["result"]);
         let gauge = |name, help| register(registry, IntGauge::new(name, help)?);
-        let lookups = by_result("waypost_kademlia_lookups_total", "Lookups, by how they ended.")?;
+        let lookups =
+            by_result(format!("waypost_{dht}_lookups_total"), "Lookups, by how they ended.")?;
         let announcements = by_result(
-            "waypost_kademlia_announcements_total",
+            format!("waypost_{dht}_announcements_total"),
             "Announcements to other edges, one for each object and receiver.",
         )?;
         let messages = IntCounter::new(
-            "waypost_kademlia_announcement_messages_total",
+            format!("waypost_{dht}_announcement_messages_total"),
             "Messages sent to carry announcements.",
         )?;
         Ok(Self {
@@ -38,10 +39,13 @@ impl Metrics {
             dropped: announcements.with_label_values(&["dropped"]),
             messages: register(registry, messages)?,
             peers: gauge(
-                "waypost_kademlia_peers",
-                "Keepers and contacts that Kademlia can reach.",
+                format!("waypost_{dht}_peers"),
+                "The edges that this one reaches for lookups and announcements.",
             )?,
-            records: gauge("waypost_kademlia_records", "Objects whose holders this edge keeps.")?,
+            records: gauge(
+                format!("waypost_{dht}_records"),
+                "Objects whose holders this edge keeps.",
+            )?,
         })
     }
 }

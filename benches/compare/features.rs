@@ -6,9 +6,9 @@ use crate::lab::Lab;
 use crate::load::{Paths, wrk_with};
 use crate::multiplexed::{self, Protocol};
 use crate::race::{Entrant, race};
-use crate::rows::ROOMY;
+use crate::rows::{ROOMY, race_hits, start};
 use crate::servers::origin::{Origin, Size};
-use crate::servers::{Certificate, Proxy, Web, waypost};
+use crate::servers::{Certificate, Proxy, Web, proxies, waypost};
 
 const OBJECTS: u32 = 256;
 const BROWSER: [&str; 3] = [
@@ -74,6 +74,19 @@ fn hits(lab: &Lab, title: &str, sides: [(&'static str, &str, Size); 2]) -> Resul
         ensure!(origin.requests()? == before, "requests went to the origin");
         Ok(round)
     })
+}
+
+pub fn esi(lab: &Lab) -> Result<String> {
+    let origin = Origin::start(lab)?;
+    let proxy = Proxy { origin: origin.address, tls: None, size: Size::Page };
+    let entrants = start(
+        lab,
+        &[
+            ("Waypost", &|| waypost::cache_with(lab, &proxy, 1, ROOMY, "esi = true")),
+            ("Varnish", &|| proxies::varnish(lab, &proxy)),
+        ],
+    )?;
+    race_hits(lab, "Pages of five fragments", &origin, &entrants, Size::Page, OBJECTS)
 }
 
 pub fn http3(lab: &Lab) -> Result<String> {

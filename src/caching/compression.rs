@@ -1,5 +1,8 @@
 //! Which responses an edge compresses, for whom, and what that changes in their fields.
 
+use std::io::Read;
+
+use bytes::Bytes;
 use http::header::{
     ACCEPT_ENCODING, ACCEPT_RANGES, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE,
     ETAG, VARY,
@@ -58,8 +61,7 @@ pub fn is_compressible(status: StatusCode, response: &HeaderMap) -> bool {
     response.get(CONTENT_TYPE).is_some_and(|it| shrinks(it.as_bytes()))
         && !matches!(status.as_u16(), ..200 | 204..=206 | 304)
         && length().is_none_or(|length| LENGTHS.contains(&length))
-        && response.get(CONTENT_ENCODING).is_none_or(|it| it == "identity")
-        && !forbids_transform(response)
+        && may_edit(response)
         // A registry's clients take a manifest's length from a HEAD, and check it.
         && !response.contains_key("docker-content-digest")
 }
@@ -117,6 +119,24 @@ fn shrinks(content_type: &[u8]) -> bool {
         Some(("image", kind)) => matches!(kind, "bmp" | "x-icon" | "vnd.microsoft.icon"),
         _ => false,
     }
+}
+
+/// Whether its body is plain, and the origin lets others change it.
+pub fn may_edit(response: &HeaderMap) -> bool {
+    response.get(CONTENT_ENCODING).is_none_or(|it| it == "identity") && !forbids_transform(response)
+}
+
+/// `body` without its content coding. `None` if that is unknown, or it is damaged or longer than `limit`.
+pub fn decoded(response: &HeaderMap, body: Bytes, limit: usize) -> Option<Bytes> {
+    let decoder: Box<dyn Read> = match response.get(CONTENT_ENCODING).map(|it| it.as_bytes()) {
+        None | Some(b"identity") => return Some(body),
+        Some(b"gzip") => Box::new(flate2::read::MultiGzDecoder::new(&body[..])),
+        Some(b"br") => Box::new(brotli::Decompressor::new(&body[..], 4096)),
+        Some(b"zstd") => Box::new(zstd::Decoder::new(&body[..]).ok()?),
+        Some(_) => return None,
+    };
+    let mut plain = Vec::new();
+    (decoder.take(limit as u64 + 1).read_to_end(&mut plain).ok()? <= limit).then(|| plain.into())
 }
 
 #[cfg(test)]

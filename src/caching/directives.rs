@@ -44,7 +44,8 @@ impl Directives {
         Self { no_cache, ..Self::default() }
     }
 
-    fn general(headers: &HeaderMap) -> Self {
+    /// `Cache-Control` alone.
+    pub fn general(headers: &HeaderMap) -> Self {
         let mut directives = Self::default();
         for member in members(headers, &CACHE_CONTROL) {
             let mut halves = member.splitn(2, |&byte| byte == b'=');

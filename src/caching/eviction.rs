@@ -4,7 +4,8 @@
 //! says of a policy holds for the edge.
 
 use std::fmt;
-use std::hash::Hash;
+use std::hash::{BuildHasher, Hash};
+use std::marker::PhantomData;
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -14,16 +15,33 @@ use foyer_memory::{
     CacheBuilder, EvictionConfig, FifoConfig, LfuConfig, LruConfig, S3FifoConfig, SieveConfig,
 };
 use futures_util::FutureExt;
+use parking_lot::{Mutex, MutexGuard};
+
+use super::pix::{FetchTime, Pix};
 
 /// A map that keeps the sum of its entries' weights within a capacity.
 pub struct Cache<K: Item + Hash + Eq, V: Item> {
-    inner: foyer_memory::Cache<K, Weighted<V>, FixedState>,
+    inner: Inner<K, V>,
+    capacity: usize,
+    shards: usize,
 }
 
-impl<K: Item + Hash + Eq, V: Item> Cache<K, V> {
+enum Inner<K: Item + Hash + Eq, V: Item> {
+    Foyer(foyer_memory::Cache<K, Weighted<V>, FixedState>),
+    /// foyer's policies cannot be told what an entry costs to fetch.
+    Pix(PixShards<K, V>),
+}
+
+struct PixShards<K, V> {
+    shards: Vec<Mutex<Pix<K, V>>>,
+    hasher: FixedState,
+    evicted: Option<Evicted<V>>,
+}
+
+impl<K: Item + Hash + Eq + Clone, V: Item> Cache<K, V> {
     /// A cache whose contents depend on nothing but the calls made to it.
     pub fn new(policy: Policy, capacity: usize) -> Self {
-        Self { inner: builder(policy, capacity, 1, 0).build() }
+        Self::build(policy, capacity, 1, 0, None)
     }
 
     /// A cache for keys that strangers choose, split into `shards` equal parts that lock apart.
@@ -35,18 +53,60 @@ impl<K: Item + Hash + Eq, V: Item> Cache<K, V> {
         shards: usize,
         evicted: impl Fn(&V) + Item,
     ) -> Self {
-        let listener = Arc::new(Listener(Box::new(move |_: &K, value: &V| evicted(value))));
-        let builder = builder(policy, capacity, shards, fastrand::u64(..));
-        Self { inner: builder.with_event_listener(listener).build() }
+        Self::build(policy, capacity, shards, fastrand::u64(..), Some(Box::new(evicted)))
+    }
+
+    fn build(
+        policy: Policy,
+        capacity: usize,
+        shards: usize,
+        seed: u64,
+        evicted: Option<Evicted<V>>,
+    ) -> Self {
+        let Some(config) = policy.config(capacity, shards) else {
+            let all = (0..shards).map(|_| Pix::new(capacity / shards, !seed).into()).collect();
+            return Self {
+                inner: Inner::Pix(PixShards {
+                    shards: all,
+                    hasher: FixedState::with_seed(seed),
+                    evicted,
+                }),
+                capacity,
+                shards,
+            };
+        };
+        let mut builder = CacheBuilder::new(capacity)
+            .with_shards(shards)
+            .with_eviction_config(config)
+            .with_hash_builder(FixedState::with_seed(seed))
+            .with_weighter(|_: &K, entry: &Weighted<V>| entry.weight);
+        if let Some(evicted) = evicted {
+            builder = builder.with_event_listener(Arc::new(Listener(evicted, PhantomData)));
+        }
+        Self { inner: Inner::Foyer(builder.build()), capacity, shards }
     }
 
     /// Adds or replaces an entry. One that could never fit is refused, and evicts no other.
     pub fn insert(&self, key: K, value: V, weight: usize) -> bool {
-        // foyer makes room before it notices that the key is there already.
-        self.inner.remove(&key);
-        let fits = weight <= self.inner.capacity() / self.inner.shards();
-        if fits {
-            self.inner.insert(key, Weighted { value, weight });
+        self.insert_costing(key, value, weight, FetchTime::default())
+    }
+
+    /// The same, for an entry whose time to fetch is known.
+    pub fn insert_costing(&self, key: K, value: V, weight: usize, time: FetchTime) -> bool {
+        let fits = weight <= self.capacity / self.shards;
+        match &self.inner {
+            Inner::Foyer(cache) => {
+                // foyer makes room before it notices that the key is there already.
+                cache.remove(&key);
+                fits.then(|| cache.insert(key, Weighted { value, weight }));
+            }
+            Inner::Pix(pix) => {
+                let mut shard = pix.of(&key);
+                shard.remove(&key);
+                let evicted = fits.then(|| shard.insert(key, value, weight, time));
+                drop(shard);
+                pix.report(evicted.unwrap_or_default());
+            }
         }
         fits
     }
@@ -61,12 +121,18 @@ impl<K: Item + Hash + Eq, V: Item> Cache<K, V> {
 
     /// Like [`get`](Self::get), for a caller that wants only part of the value.
     pub fn read<T>(&self, key: &K, read: impl FnOnce(&V) -> T) -> Option<T> {
-        self.inner.get(key).map(|entry| read(&entry.value().value))
+        match &self.inner {
+            Inner::Foyer(cache) => cache.get(key).map(|entry| read(&entry.value().value)),
+            Inner::Pix(pix) => pix.of(key).get(key).map(read),
+        }
     }
 
     /// Whether the key is there. This does not count in its favour.
     pub fn contains(&self, key: &K) -> bool {
-        self.inner.contains(key)
+        match &self.inner {
+            Inner::Foyer(cache) => cache.contains(key),
+            Inner::Pix(pix) => pix.of(key).contains(key),
+        }
     }
 
     /// Takes an entry out.
@@ -74,24 +140,56 @@ impl<K: Item + Hash + Eq, V: Item> Cache<K, V> {
     where
         V: Clone,
     {
-        self.inner.remove(key).map(|entry| entry.value().value.clone())
+        match &self.inner {
+            Inner::Foyer(cache) => cache.remove(key).map(|entry| entry.value().value.clone()),
+            Inner::Pix(pix) => pix.of(key).remove(key),
+        }
     }
 
     /// Shows every entry to `visit`, which runs under a shard's lock and must not use the cache.
     pub fn for_each(&self, mut visit: impl FnMut(&K, &V)) {
-        // foyer has no iterator, but asks this predicate about every entry before it first waits.
-        let flush_none = self.inner.flush_if(|key, entry| {
-            visit(key, &entry.value);
-            false
-        });
-        flush_none.now_or_never();
+        match &self.inner {
+            // foyer has no iterator, but asks this predicate about every entry before it first waits.
+            Inner::Foyer(cache) => {
+                let flush_none = cache.flush_if(|key, entry| {
+                    visit(key, &entry.value);
+                    false
+                });
+                flush_none.now_or_never();
+            }
+            Inner::Pix(pix) => pix
+                .shards
+                .iter()
+                .for_each(|shard| shard.lock().iter().for_each(|(key, value)| visit(key, value))),
+        }
     }
 
     /// Holds the entries to `capacity`, at most the one that the cache was made with.
     pub fn limit(&self, capacity: usize) {
-        if let Err(error) = self.inner.resize(capacity.min(self.inner.capacity())) {
-            tracing::warn!("cannot resize the memory cache: {error}");
+        let capacity = capacity.min(self.capacity);
+        match &self.inner {
+            Inner::Foyer(cache) => {
+                if let Err(error) = cache.resize(capacity) {
+                    tracing::warn!("cannot resize the memory cache: {error}");
+                }
+            }
+            Inner::Pix(pix) => {
+                for mut shard in pix.shards.iter().map(Mutex::lock) {
+                    shard.capacity = capacity / self.shards;
+                    pix.report(shard.shrink_to(capacity / self.shards));
+                }
+            }
         }
+    }
+}
+
+impl<K: Hash, V> PixShards<K, V> {
+    fn of(&self, key: &K) -> MutexGuard<'_, Pix<K, V>> {
+        self.shards[self.hasher.hash_one(key) as usize % self.shards.len()].lock()
+    }
+
+    fn report(&self, values: Vec<V>) {
+        self.evicted.iter().for_each(|evicted| values.iter().for_each(evicted));
     }
 }
 
@@ -109,11 +207,14 @@ pub enum Policy {
     Lfu,
     /// The oldest.
     Fifo,
+    /// The least likely to be used, for the time that it would take to fetch again.
+    Pix,
 }
 
 impl Policy {
     /// Every policy, the default first.
-    pub const ALL: [Self; 5] = [Self::S3Fifo, Self::Sieve, Self::Lru, Self::Lfu, Self::Fifo];
+    pub const ALL: [Self; 6] =
+        [Self::S3Fifo, Self::Sieve, Self::Lru, Self::Lfu, Self::Fifo, Self::Pix];
 
     /// Its name in the config and on the command line.
     pub const fn name(self) -> &'static str {
@@ -123,11 +224,12 @@ impl Policy {
             Self::Lru => "lru",
             Self::Lfu => "lfu",
             Self::Fifo => "fifo",
+            Self::Pix => "pix",
         }
     }
 
-    fn config(self, capacity: usize, shards: usize) -> EvictionConfig {
-        match self {
+    fn config(self, capacity: usize, shards: usize) -> Option<EvictionConfig> {
+        Some(match self {
             Self::S3Fifo => S3FifoConfig::default().into(),
             Self::Sieve => SieveConfig.into(),
             Self::Lru => LruConfig { high_priority_pool_ratio: 0.0 }.into(),
@@ -139,7 +241,8 @@ impl Policy {
                 LfuConfig { cmsketch_eps, ..LfuConfig::default() }.into()
             }
             Self::Fifo => FifoConfig::default().into(),
-        }
+            Self::Pix => return None,
+        })
     }
 }
 
@@ -173,30 +276,17 @@ struct Weighted<V> {
     weight: usize,
 }
 
-fn builder<K: Item + Hash + Eq, V: Item>(
-    policy: Policy,
-    capacity: usize,
-    shards: usize,
-    seed: u64,
-) -> CacheBuilder<K, Weighted<V>, FixedState> {
-    CacheBuilder::new(capacity)
-        .with_shards(shards)
-        .with_eviction_config(policy.config(capacity, shards))
-        .with_hash_builder(FixedState::with_seed(seed))
-        .with_weighter(|_: &K, entry: &Weighted<V>| entry.weight)
-}
+type Evicted<V> = Box<dyn Fn(&V) + Send + Sync>;
 
-type Evicted<K, V> = Box<dyn Fn(&K, &V) + Send + Sync>;
-
-struct Listener<K, V>(Evicted<K, V>);
+struct Listener<K, V>(Evicted<V>, PhantomData<K>);
 
 impl<K: Item, V: Item> EventListener for Listener<K, V> {
     type Key = K;
     type Value = Weighted<V>;
 
-    fn on_leave(&self, reason: Event, key: &K, entry: &Weighted<V>) {
+    fn on_leave(&self, reason: Event, _: &K, entry: &Weighted<V>) {
         if reason == Event::Evict {
-            (self.0)(key, &entry.value);
+            (self.0)(&entry.value);
         }
     }
 }
@@ -204,8 +294,6 @@ impl<K: Item, V: Item> EventListener for Listener<K, V> {
 #[cfg(test)]
 mod tests {
     use std::collections::VecDeque;
-
-    use parking_lot::Mutex;
 
     use super::*;
 
@@ -242,7 +330,7 @@ mod tests {
     #[test]
     fn the_newer_policies_repeat_themselves_and_beat_lru_on_skewed_traffic() {
         let count = |hits: Vec<bool>| hits.into_iter().filter(|&hit| hit).count();
-        for policy in [Policy::S3Fifo, Policy::Sieve, Policy::Lfu] {
+        for policy in [Policy::S3Fifo, Policy::Sieve, Policy::Lfu, Policy::Pix] {
             assert_eq!(hits(policy, 64), hits(policy, 64), "{policy}");
             assert!(count(hits(policy, 64)) > count(hits(Policy::Lru, 64)), "{policy}");
         }
@@ -251,15 +339,20 @@ mod tests {
     #[test]
     fn every_entry_is_either_listed_within_the_capacity_or_reported_evicted() {
         for policy in Policy::ALL {
+            let usage = |cache: &Cache<usize, usize>| {
+                let mut sum = 0;
+                cache.for_each(|key, _| sum += 1 + key % 90);
+                sum
+            };
             let seen = Arc::new(Mutex::new(Vec::new()));
             let evicted = seen.clone();
             let cache = Cache::shared(policy, 4000, 4, move |&key| evicted.lock().push(key));
             for key in 0..1000 {
                 cache.insert(key, key, 1 + key % 90);
-                assert!(cache.inner.usage() <= 4000, "{policy}");
+                assert!(usage(&cache) <= 4000, "{policy}");
             }
             cache.limit(2000);
-            assert!(cache.inner.usage() <= 2000, "{policy}");
+            assert!(usage(&cache) <= 2000, "{policy}");
             cache.for_each(|&key, _| seen.lock().push(key));
             seen.lock().sort_unstable();
             assert!(seen.lock().iter().copied().eq(0..1000), "{policy}");

@@ -19,6 +19,7 @@ mod regions;
 mod rule;
 mod service;
 pub mod service_cache;
+mod service_content;
 mod sibling;
 mod table;
 #[cfg(test)]
@@ -42,6 +43,7 @@ pub use process::{Limits, Log, LogFormat};
 pub use regions::{Region, Routing};
 pub use rule::{End, FieldEdit, Rule};
 pub use service::Service;
+pub use service_content::Prefetch;
 pub use sibling::{Ask, Sibling};
 pub use table::Table;
 pub use tls::{Acme, CertificateFiles, Subject, Tls};

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::{Fault, Table};
+use crate::caching::relay::Relay;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Peering {
@@ -12,6 +13,8 @@ pub struct Peering {
     pub degree: usize,
     /// The request at which an edge that only relays a key stores it.
     pub store_after: u32,
+    /// What a relay keeps, in place of that rule.
+    pub relay: Option<Relay>,
     /// How long a peer may show no sign of life. Without it, that follows the round trip.
     pub timeout: Option<Duration>,
     /// How much slower than the origin a peer may be expected to be, and still be used.
@@ -25,6 +28,7 @@ impl Peering {
             tree: table.or("tree", true)?,
             degree: table.within("degree", 1..=1000)?.unwrap_or(4),
             store_after: table.within("store_after", 1..=1000)?.unwrap_or(2),
+            relay: table.choice("relay", &Relay::NAMES)?,
             timeout: table.within("timeout", timeouts)?,
             max_delay: table
                 .within("max_delay", Duration::ZERO..=Duration::from_secs(60))?

@@ -11,6 +11,7 @@ use super::names::Roster;
 use super::origin::{Origin, OriginHost, PublicUrl, S3};
 use super::rule::{self, Rule};
 use super::service_cache::ServiceCache;
+use super::service_content::ServiceContent;
 use super::{At, Domain, Fault, FromText, Name, RegionId, Router, Table};
 use crate::caching::compression::Coding;
 use crate::caching::policy::Policy;
@@ -39,6 +40,7 @@ pub struct Service {
     /// The region through which all its origin fetches go.
     pub shield: Option<RegionId>,
     pub cache: ServiceCache,
+    pub content: ServiceContent,
     pub https_only: bool,
     /// In order of preference.
     pub compress: Vec<Coding>,
@@ -84,7 +86,12 @@ impl Service {
             .chain(&backup_origins)
             .chain(rules.iter().flat_map(|it| &it.origin))
             .any(|origin| !origin.base_path.is_empty());
+        let content = ServiceContent::read(table)?;
+        // The origin is then asked for plain bodies, and clients should not lose by that.
+        let compress = table
+            .or("compress", if content.reads_bodies() { Coding::ALL.into() } else { Vec::new() })?;
         Ok(Self {
+            content,
             is_confined,
             name,
             origin,
@@ -93,7 +100,7 @@ impl Service {
             origin_host: table.optional("origin_host")?,
             s3: table.optional_table("s3", S3::read)?,
             https_only: table.or("https_only", false)?,
-            compress: table.list("compress")?,
+            compress,
             error_pages: table
                 .pairs("error_pages")?
                 .into_iter()
@@ -126,11 +133,17 @@ impl Service {
             shield: None,
             cache,
             https_only: false,
+            content: ServiceContent::default(),
             compress: Vec::new(),
             error_pages: Vec::new(),
             rules: Vec::new(),
             is_confined: false,
         }
+    }
+
+    /// Whether its origin is asked for no content coding.
+    pub fn stores_plain(&self) -> bool {
+        !self.compress.is_empty() || self.content.reads_bodies()
     }
 
     pub fn is_web(&self) -> bool {

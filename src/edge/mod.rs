@@ -43,7 +43,7 @@ use directory::Directories;
 use distances::Distances;
 use fill::Fills;
 use object::{Cache, MIN_PROMOTED_BYTES};
-use pipeline::{Copies, ErrorPages, Observer, Pipeline};
+use pipeline::{Copies, ErrorPages, Observer, Pipeline, Retriever};
 use serve::{Clients, Peers, Proxy, Reporter, RoundTrips};
 use siblings::Siblings;
 use store::Store;
@@ -95,8 +95,14 @@ pub async fn run(config: Arc<Config>, id: EdgeId, mut control: Control) -> anyho
     let observer = Arc::new(Observer::new(name, access_log, registry)?);
     let copies = Copies { cache: cache.clone(), purges: purges.clone() };
     let compressor = Compressor::new(cache.clone(), registry)?;
-    let pipeline =
-        Pipeline::new(config.clone(), id, copies, fills, observer.clone(), compressor, metrics);
+    let pipeline = Pipeline::new(
+        id,
+        Retriever::new(copies, fills),
+        observer.clone(),
+        compressor,
+        metrics,
+        &base,
+    );
     let pipeline = Arc::new(pipeline.await?);
 
     let reporter = Reporter::new(name, pipeline.clone(), observer.clone(), distances);

@@ -23,8 +23,11 @@ pub struct Share([Arc<AtomicUsize>; 2]);
 impl Shares {
     /// A service may have as much as it leaves free: half of `bound` alone, a third if there are two.
     pub fn has_room(&self, service: &Name, bound: usize) -> bool {
-        let own = self.by_service.get(service).map_or(0, |own| own.load(Relaxed));
-        own < AT_LEAST.max(bound.saturating_sub(self.total.load(Relaxed)))
+        self.of(service) < AT_LEAST.max(bound.saturating_sub(self.total.load(Relaxed)))
+    }
+
+    pub fn of(&self, service: &Name) -> usize {
+        self.by_service.get(service).map_or(0, |own| own.load(Relaxed))
     }
 
     pub fn take(&self, service: &Name) -> Share {

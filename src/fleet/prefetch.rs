@@ -26,3 +26,18 @@ pub struct Prefetched {
     /// `memory`, `disk`, `stale`, `peer`, `origin` or `pass`.
     pub source: String,
 }
+
+/// POST an [`Ahead`] here. The answer is `null`, and comes at once.
+pub const AHEAD_PATH: &str = "/v1/ahead";
+
+/// One edge's word to another that a client is about to ask it for something.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Ahead {
+    pub service: String,
+    pub key: String,
+    pub method: crate::config::Prefetch,
+    /// Rules go by it. The origin is not told.
+    pub client: std::net::IpAddr,
+    /// Those that pick a variant.
+    pub fields: Vec<(String, String)>,
+}

@@ -7,6 +7,6 @@ mod rate;
 mod template;
 
 pub use conditions::{Condition, Conditions, Facts, FieldTest, PairTest};
-pub use path::Readings;
+pub use path::{Readings, may_climb};
 pub use rate::Rate;
 pub use template::Template;

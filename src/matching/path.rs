@@ -113,6 +113,20 @@ fn read(path: &[u8], habits: Habits) -> Vec<u8> {
     kept.join(&b'/')
 }
 
+/// Whether some origin could read a `..` segment in `path`, which would lead out of any prefix.
+pub fn may_climb(path: &str) -> bool {
+    if !path.contains('%') && !path.contains("..") {
+        return false;
+    }
+    // Origins differ: some decode twice, take `\` for `/`, or drop `;parameters` and blanks.
+    let mut path = path.to_ascii_lowercase().replace("%25", "%");
+    for (escape, plain) in [("%2e", "."), ("%2f", "/"), ("%5c", "/"), ("\\", "/"), ("%3b", ";")] {
+        path = path.replace(escape, plain);
+    }
+    let after_dots = |segment: &str| Some(segment.strip_prefix("..")?.bytes().next());
+    path.split('/').any(|segment| matches!(after_dots(segment), Some(None | Some(b';' | b'%'))))
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

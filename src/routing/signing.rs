@@ -9,6 +9,7 @@ use anyhow::{Context, ensure};
 use data_encoding::BASE64URL_NOPAD;
 use ring::hmac;
 
+use crate::matching::may_climb;
 use crate::text;
 
 /// Names the token, as a query parameter or as the path's first segment.
@@ -104,20 +105,6 @@ fn message(service: &str, grant: Grant, expiry: u64) -> String {
         Grant::Prefix(prefix) => ("prefix", prefix),
     };
     format!("waypost1\n{service}\n{expiry}\n{kind}\n{text}")
-}
-
-/// Whether some origin could read a `..` segment in `path`, which would lead out of any prefix.
-pub fn may_climb(path: &str) -> bool {
-    if !path.contains('%') && !path.contains("..") {
-        return false;
-    }
-    // Origins differ: some decode twice, take `\` for `/`, or drop `;parameters` and blanks.
-    let mut path = path.to_ascii_lowercase().replace("%25", "%");
-    for (escape, plain) in [("%2e", "."), ("%2f", "/"), ("%5c", "/"), ("\\", "/"), ("%3b", ";")] {
-        path = path.replace(escape, plain);
-    }
-    let after_dots = |segment: &str| Some(segment.strip_prefix("..")?.bytes().next());
-    path.split('/').any(|segment| matches!(after_dots(segment), Some(None | Some(b';' | b'%'))))
 }
 
 #[cfg(test)]

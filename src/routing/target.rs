@@ -9,9 +9,10 @@ use foldhash::{HashMap, HashSet};
 use http::header::HOST;
 use http::{Method, Request, Uri};
 
-use super::signing::{Grant, Keys, Refusal, TOKEN_NAME, may_climb};
+use super::signing::{Grant, Keys, Refusal, TOKEN_NAME};
 use super::web;
 use crate::config::{Config, Destinations, Domain, SHARDS, Service, ServiceId, shard_number};
+use crate::matching::may_climb;
 use crate::placement::KeyId;
 use crate::placement::load::Steered;
 

@@ -1,8 +1,10 @@
 //! Replays requests through the real decision, load filter and eviction code, on a made-up clock.
 
+pub mod broadcast;
 mod caches;
 mod input;
 mod outcome;
+mod prefetch;
 pub mod report;
 mod resolvers;
 mod routers;
@@ -16,7 +18,10 @@ use anyhow::Context;
 
 pub use input::Unreadable;
 pub use outcome::{Outcome, Run};
-pub use scenario::{Event, Fill, Input, Pace, Room, Routing, Scenario, Settings, Steering, fleet};
+pub use scenario::{
+    Event, Fill, Input, Pace, Prefetch, Relaying, Room, Routing, Scenario, Settings, Steering,
+    fleet,
+};
 pub use trace::Trace;
 
 use input::Source;

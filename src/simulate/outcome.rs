@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use serde::Serialize;
 use smallvec::SmallVec;
 
-use super::caches::Supplier;
+use super::caches::{Supplier, Supply};
 use super::input::Request;
 use super::{Scenario, Unreadable};
 use crate::config::{Config, EdgeId, Name};
@@ -21,7 +21,7 @@ const SAMPLE: usize = 1 << 14;
 #[derive(Debug, Clone, Copy)]
 pub struct Served {
     pub edge: EdgeId,
-    pub supplier: Supplier,
+    pub supply: Supply,
     pub spilled: bool,
 }
 
@@ -42,6 +42,12 @@ pub struct Outcome {
     pub local_hit_ratio: f64,
     pub origin_requests: u64,
     pub origin_bytes: u64,
+    pub peer_bytes: u64,
+    /// Seconds.
+    pub mean_wait: f64,
+    pub prefetches: u64,
+    pub prefetches_used: u64,
+    pub prefetch_wasted_bytes: u64,
     /// Requests a second.
     pub origin_load: f64,
     pub peak_origin_load: u64,
@@ -77,6 +83,8 @@ pub struct Recorder {
     load_sums: Vec<(Name, f64)>,
     bytes: f64,
     hit_bytes: f64,
+    waited: f64,
+    hits: u64,
     local_hits: u64,
     spills: u64,
     /// Keys whose hash is at most `sampled`, with whether they came again, and their edges.
@@ -97,6 +105,8 @@ impl Recorder {
             load_sums: fleet.edges.iter().map(|edge| (edge.name.clone(), 0.0)).collect(),
             bytes: 0.0,
             hit_bytes: 0.0,
+            waited: 0.0,
+            hits: 0,
             local_hits: 0,
             spills: 0,
             keys: HashMap::default(),
@@ -114,22 +124,48 @@ impl Recorder {
         let (outcome, bytes) = (&mut self.outcome, request.bytes as f64);
         (outcome.requests, outcome.seconds) = (outcome.requests + 1, request.at);
         self.bytes += bytes;
-        let Some(Served { edge, supplier, spilled }) = served else {
+        let Some(Served { edge, supply, spilled }) = served else {
             outcome.failed_requests += 1;
             return 0.0;
         };
-        if supplier == Supplier::Origin {
-            outcome.origin_requests += 1;
-            outcome.origin_bytes = outcome.origin_bytes.saturating_add(request.bytes);
-            self.current.1 += 1;
-        } else {
+        self.count_transfers(request.bytes, supply);
+        let supplier = supply.supplier;
+        self.waited += supply.wait;
+        if supplier != Supplier::Origin {
             self.hit_bytes += bytes;
+            self.hits += 1;
         }
         self.local_hits += u64::from(supplier == Supplier::Edge);
         self.spills += u64::from(spilled);
         self.sample(request.key.words()[0].swap_bytes(), edge);
         self.current.0[edge.index()] += Traffic { requests: 1.0, bytes };
         self.limits[edge.index()].load(self.current.0[edge.index()])
+    }
+
+    /// Only one that reaches the origin counts as such. It is wasted until it is used.
+    pub fn record_prefetch(&mut self, bytes: u64, supply: Supply) {
+        self.count_transfers(bytes, supply);
+        if supply.supplier == Supplier::Origin {
+            self.outcome.prefetches += 1;
+            self.outcome.prefetch_wasted_bytes =
+                self.outcome.prefetch_wasted_bytes.saturating_add(bytes);
+        }
+    }
+
+    pub fn record_use(&mut self, bytes: u64) {
+        self.outcome.prefetches_used += 1;
+        self.outcome.prefetch_wasted_bytes =
+            self.outcome.prefetch_wasted_bytes.saturating_sub(bytes);
+    }
+
+    fn count_transfers(&mut self, bytes: u64, supply: Supply) {
+        let outcome = &mut self.outcome;
+        outcome.peer_bytes = outcome.peer_bytes.saturating_add(bytes * u64::from(supply.hops));
+        if supply.supplier == Supplier::Origin {
+            outcome.origin_requests += 1;
+            outcome.origin_bytes = outcome.origin_bytes.saturating_add(bytes);
+            self.current.1 += 1;
+        }
     }
 
     pub fn finish(mut self) -> (Outcome, Timeline) {
@@ -144,7 +180,8 @@ impl Recorder {
         let means = self.load_sums.into_iter().map(|(edge, sum)| (edge, sum / seconds.max(1.0)));
         let edge_loads: BTreeMap<_, _> = means.collect();
         let outcome = Outcome {
-            hit_ratio: share(requests - origin_requests - failed_requests),
+            hit_ratio: share(self.hits),
+            mean_wait: ratio(self.waited, (requests - failed_requests) as f64),
             byte_hit_ratio: ratio(self.hit_bytes, self.bytes),
             local_hit_ratio: share(self.local_hits),
             origin_load: origin_requests as f64 / seconds.max(1.0),

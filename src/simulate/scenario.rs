@@ -8,6 +8,7 @@ use serde::Serialize;
 
 use super::Trace;
 use crate::caching::eviction::Policy;
+use crate::caching::relay::Relay;
 use crate::config::{ByteSize, Config};
 
 /// The length of the built-in workloads, unless it is set.
@@ -26,6 +27,9 @@ pub struct Scenario {
     pub policy: Option<Policy>,
     pub routing: Routing,
     pub fill: Fill,
+    /// `None` leaves it to the config.
+    pub relay: Option<Relaying>,
+    pub prefetch: Prefetch,
     pub pace: Pace,
     /// How many times faster than it was written a log is replayed.
     pub speed: f64,
@@ -53,6 +57,10 @@ pub struct Settings {
     pub resolvers: usize,
     pub shards: u16,
     pub events: Vec<Event>,
+    /// What each origin takes to answer. Keys are divided evenly among them.
+    pub origin_times: Vec<f64>,
+    /// What a hop between edges takes.
+    pub peer_time: f64,
 }
 
 #[derive(Clone)]
@@ -106,6 +114,27 @@ pub enum Steering {
     Dns,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, ValueEnum, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Relaying {
+    /// An edge keeps what has passed through it `store_after` times
+    Count,
+    /// CacheData
+    Data,
+    /// CachePath
+    Path,
+    /// HybridCache
+    Hybrid,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, ValueEnum, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Prefetch {
+    None,
+    /// What clients tend to ask for next
+    Pattern,
+}
+
 /// How fast requests come, if the input has no times.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Pace {
@@ -138,6 +167,12 @@ impl Scenario {
     /// The whole fleet's, in requests a second.
     pub fn capacity(&self) -> f64 {
         self.fleet.edges.iter().filter_map(|edge| edge.capacity).map(f64::from).sum()
+    }
+
+    pub fn relay(&self) -> Option<Relay> {
+        self.relay.map_or(self.fleet.peering.relay, |relay| {
+            [None, Some(Relay::Data), Some(Relay::Path), Some(Relay::Hybrid)][relay as usize]
+        })
     }
 
     /// What stands before a path in a key, where the input names no service.

@@ -28,6 +28,8 @@ fn flash(adjust: impl FnOnce(&mut Config, &mut Settings)) -> Scenario {
         resolvers: 1000,
         shards: 64,
         events: Vec::new(),
+        origin_times: vec![0.1],
+        peer_time: 0.001,
     };
     let mut config = fleet(8).unwrap();
     adjust(&mut config, &mut settings);
@@ -41,6 +43,8 @@ fn flash(adjust: impl FnOnce(&mut Config, &mut Settings)) -> Scenario {
         room: Some(Room::Objects(1000)),
         policy: None,
         routing: Routing::Filtered,
+        relay: None,
+        prefetch: Prefetch::None,
         fill: Fill::Both,
         pace: Pace::Load(0.3),
         speed: 1.0,
@@ -73,7 +77,7 @@ impl Watched {
             let served = world.serve(&request).unwrap();
             if request.key == crowd {
                 watched.crowd_edges[request.at as usize].insert(served.edge);
-                watched.crowd_fetches += usize::from(served.supplier == Supplier::Origin);
+                watched.crowd_fetches += usize::from(served.supply.supplier == Supplier::Origin);
             } else {
                 *watched.moved.entry(request.key).or_default() |= served.spilled;
             }

@@ -6,8 +6,10 @@ use fastrand::Rng;
 use super::caches::Caches;
 use super::input::Request;
 use super::outcome::{Outcome, Recorder, Served, Timeline};
+use super::prefetch::Prefetchers;
 use super::resolvers::Resolvers;
 use super::routers::Routers;
+use super::scenario::Prefetch;
 use super::{Scenario, Steering};
 use crate::config::{EdgeId, RegionId};
 use crate::placement::load::Steered;
@@ -26,6 +28,7 @@ pub struct World {
     routers: Routers,
     resolvers: Option<Resolvers>,
     caches: Caches,
+    prefetchers: Option<Prefetchers>,
     recorder: Recorder,
     /// If there are regions to choose from.
     locator: Option<Locator>,
@@ -65,6 +68,7 @@ impl World {
             routers: Routers::new(scenario, &alive)?,
             resolvers: dns.then(|| Resolvers::new(scenario)),
             caches: Caches::new(scenario)?,
+            prefetchers: (scenario.prefetch == Prefetch::Pattern).then(Prefetchers::new),
             recorder: Recorder::new(
                 fleet,
                 settings.settle.unwrap_or(if timed { 0.0 } else { settle }),
@@ -104,8 +108,18 @@ impl World {
         let edge = sooner.iter().chain(later).copied().find(|edge| self.alive[edge.index()]);
         let served = edge.map(|edge| {
             self.routers.count(edge, steered, request.bytes);
-            let supplier = self.caches.serve(edge, request, &self.alive);
-            Served { edge, supplier, spilled: answer.spilled }
+            let mut supply = self.caches.serve(edge, request, &self.alive, false);
+            if let Some(prefetchers) = &mut self.prefetchers {
+                prefetchers.note_use(request, &mut supply, &mut self.recorder);
+                prefetchers.follow(
+                    edge,
+                    request,
+                    &mut self.caches,
+                    &self.alive,
+                    &mut self.recorder,
+                );
+            }
+            Served { edge, supply, spilled: answer.spilled }
         });
         if self.recorder.record(request, served) > QUIET {
             self.awake_until = self.awake_until.max(request.at + self.linger);

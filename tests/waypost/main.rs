@@ -2,6 +2,7 @@
 
 mod cache;
 mod commands;
+mod content;
 mod deploy;
 mod dns;
 mod https;

@@ -23,6 +23,8 @@ pub enum Size {
     Segment,
     /// Several slices.
     Huge,
+    /// A template, which comes to `Small` five times.
+    Page,
 }
 
 impl Size {
@@ -34,6 +36,7 @@ impl Size {
             Self::Large => "/1m/",
             Self::Segment => "/2m/",
             Self::Huge => "/5m/",
+            Self::Page => "/page/",
         }
     }
 
@@ -49,6 +52,11 @@ impl Size {
             Self::Large => &NOISE[..1 << 20],
             Self::Segment => &NOISE[..2_000_000],
             Self::Huge => &NOISE,
+            Self::Page => {
+                static PAGE: LazyLock<Vec<u8>> =
+                    LazyLock::new(|| [b"<p>", Size::Small.body()].concat().repeat(5));
+                &PAGE
+            }
         }
     }
 }
@@ -69,6 +77,11 @@ impl Origin {
             lab.write(&format!("origin{folder}body"), size.body())?;
             locations += &format!("location {folder} {{ try_files {folder}body =404; }}\n");
         }
+        lab.write(
+            "origin/page/body",
+            (0..5).map(|n| format!("<p><esi:include src=\"/4k/{n}\"/>")).collect::<String>(),
+        )?;
+        locations += "location /page/ { try_files /page/body =404; add_header Cache-Control max-age=86400; add_header X-Object $request_uri; add_header Surrogate-Control 'content=\"ESI/1.0\"'; }";
         let root = lab.folder("origin")?;
         let config = format!(
             "server {{

@@ -111,13 +111,22 @@ pub fn varnish(lab: &Lab, proxy: &Proxy) -> Result<Web> {
     let at = proxy.endpoint(lab.host());
     let (address, origin) = (at.address.to_string(), proxy.origin.to_string());
     let folder = lab.folder("varnish")?;
+    let esi = if proxy.size == Size::Page {
+        "sub vcl_backend_response { if (beresp.http.Surrogate-Control) { set beresp.do_esi = true; } }"
+    } else {
+        ""
+    };
+    let rules = lab.write(
+        "varnish.vcl",
+        format!("vcl 4.1; backend origin {{ .host = \"{origin}\"; }} {esi}"),
+    )?;
     let command = [
         ["varnishd", "-F"],
         ["-j", "none"],
         ["-T", "none"],
         ["-n", &folder],
         ["-a", &address],
-        ["-b", &origin],
+        ["-f", &rules],
         ["-s", "malloc,256m"],
         ["-p", "thread_pools=1"],
     ];

@@ -1,5 +1,7 @@
 //! `waypost simulate`.
 
+mod broadcast;
+mod numbers;
 mod options;
 mod scenarios;
 
@@ -16,6 +18,9 @@ pub use options::Args;
 use crate::simulate::{self, Event, Run, Scenario, report};
 
 pub fn run(args: Args) -> anyhow::Result<()> {
+    if let Some(options::Other::Broadcast(args)) = &args.other {
+        return broadcast::run(args);
+    }
     let scenarios = args.scenarios()?;
     // Better to find out now than after an hour's work.
     for path in args.report.iter().chain(&args.chart) {

@@ -1,14 +1,15 @@
 //! The command line.
 
-use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 use clap::{ValueEnum, value_parser};
 
+use super::numbers::{count, within};
 use crate::caching::eviction::Policy;
 use crate::cli::output::Format;
 use crate::config::{ByteSize, parse_duration};
 use crate::simulate::{Event, Fill, Pace, Routing, Steering};
+use crate::simulate::{Prefetch, Relaying};
 
 /// Replay an access log, or made-up traffic, through the real routing and cache logic
 ///
@@ -19,7 +20,10 @@ Examples:
   waypost simulate --trace access.log.gz --edges 2,4,8 --size 1GiB,10GiB --report out.html
   waypost simulate --trace access.log -c cdn.toml --speed 1,10 --fail fra1@10m
   waypost simulate --workload flash --routing ring,filtered")]
+#[command(args_conflicts_with_subcommands = true)]
 pub struct Args {
+    #[command(subcommand)]
+    pub(super) other: Option<Other>,
     #[command(flatten)]
     pub(super) format: Format,
     /// Write a page with charts
@@ -37,6 +41,11 @@ pub struct Args {
     pub(super) fleet: FleetArgs,
     #[command(flatten)]
     pub(super) routing: RoutingArgs,
+}
+
+#[derive(clap::Subcommand)]
+pub(super) enum Other {
+    Broadcast(super::broadcast::Args),
 }
 
 #[derive(clap::Args)]
@@ -98,7 +107,7 @@ pub(super) struct FleetArgs {
     /// Or bytes, such as 512MiB
     #[arg(long, value_name = "LIST", value_delimiter = ',', conflicts_with = "objects")]
     pub(super) size: Vec<ByteSize>,
-    /// s3fifo, sieve, lru, lfu or fifo [default: s3fifo, or the config's]
+    /// s3fifo, sieve, lru, lfu, fifo or pix [default: s3fifo, or the config's]
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     pub(super) policy: Vec<Policy>,
     /// Where a miss goes
@@ -110,6 +119,18 @@ pub(super) struct FleetArgs {
         default_value = "both"
     )]
     pub(super) fill: Vec<Fill>,
+    /// What an edge keeps of what it relays [default: count, or the config's]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', ignore_case = true)]
+    pub(super) relay: Vec<Relaying>,
+    /// What edges fetch ahead; it needs a log
+    #[arg(long, value_name = "LIST", value_delimiter = ',', ignore_case = true)]
+    pub(super) prefetch: Vec<Prefetch>,
+    /// What the origin takes to answer. Several, such as 10ms,200ms, are origins that share the keys evenly
+    #[arg(long, value_name = "TIMES", value_delimiter = ',', value_parser = seconds, default_value = "100ms")]
+    pub(super) origin_time: Vec<f64>,
+    /// What a hop between edges takes
+    #[arg(long, value_name = "TIME", value_parser = seconds, default_value = "1ms")]
+    pub(super) peer_time: f64,
     /// Requests a second at which an edge is full [default: the config's, or 1000]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     pub(super) capacity: Option<u32>,
@@ -163,21 +184,6 @@ pub(super) enum Workload {
     /// The same, with a crowd on one more object for the middle third of the time
     #[value(aliases = ["flash-crowd", "crowd"])]
     Flash,
-}
-
-fn within(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + Clone {
-    move |text| {
-        let number = text.trim().parse().ok().filter(|number| range.contains(number));
-        number.ok_or_else(|| format!("give a number from {} to {}", range.start(), range.end()))
-    }
-}
-
-/// `2000`, `2k` or `2e3`.
-fn count(text: &str) -> Result<u64, &'static str> {
-    let text =
-        text.trim().to_ascii_lowercase().replace('_', "").replace('k', "e3").replace('m', "e6");
-    let count = text.parse::<f64>().ok().filter(|n| (1.0..=1e15).contains(n) && n.fract() == 0.0);
-    count.map(|count| count as u64).ok_or("give a whole number above 0, such as 5000, 5k or 2M")
 }
 
 fn load(text: &str) -> Result<Pace, &'static str> {

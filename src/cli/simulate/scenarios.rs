@@ -7,6 +7,7 @@ use anyhow::ensure;
 
 use super::options::{Args, FleetArgs, TrafficArgs, Workload};
 use crate::config::{Config, Probe};
+use crate::simulate::Prefetch;
 use crate::simulate::{self, Fill, Input, Pace, Room, Routing, Scenario, Settings, Trace};
 
 const MAX_RUNS: usize = 10_000;
@@ -33,6 +34,8 @@ impl Args {
             policy: None,
             routing: Routing::Filtered,
             fill: Fill::Both,
+            relay: None,
+            prefetch: Prefetch::None,
             pace: Pace::Load(DEFAULT_LOAD),
             speed: 1.0,
             settings: Arc::new(self.settings(&fleets[0])?),
@@ -43,6 +46,13 @@ impl Args {
         vary(&mut all, &fleet.policy, |scenario, &policy| scenario.policy = Some(policy))?;
         vary(&mut all, &routing.routing, |scenario, &routing| scenario.routing = routing)?;
         vary(&mut all, &fleet.fill, |scenario, &fill| scenario.fill = fill)?;
+        vary(&mut all, &fleet.relay, |scenario, &relay| scenario.relay = Some(relay))?;
+        vary(&mut all, &fleet.prefetch, |scenario, &prefetch| scenario.prefetch = prefetch)?;
+        ensure!(
+            all.iter()
+                .all(|it| it.prefetch == Prefetch::None || matches!(it.input, Input::Trace(_))),
+            "made-up traffic has no pattern to learn; give `--prefetch` a log with `--trace`"
+        );
         vary(&mut all, paces, |scenario, pace| scenario.pace = pace)?;
         vary(&mut all, &traffic.speed, |scenario, &speed| scenario.speed = speed)?;
         Ok(all)
@@ -98,6 +108,8 @@ impl Args {
             steering: routing.steering,
             resolvers: routing.resolvers as usize,
             shards: routing.shards,
+            origin_times: fleet.origin_time.clone(),
+            peer_time: fleet.peer_time,
             events: [&fleet.fail[..], &fleet.join].concat(),
         })
     }

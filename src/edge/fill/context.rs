@@ -51,12 +51,17 @@ impl Running {
         Fetch { stale, ..self.fill.request.fetch(span, self.fill.level, &self.context.purges) }
     }
 
+    /// The cache, told what this fill's bytes would take to fetch again.
+    pub fn cache(&self) -> Cache {
+        self.context.cache.costing(self.context.upstreams.first_byte(&self.fill.request.backend))
+    }
+
     /// Stores a head, unless a purge or a change has overtaken the fill.
     pub async fn commit(&self, object: Arc<Object>, from: Kind) {
         let Self { context, fill, .. } = self;
         let wanted =
             || !fill.doomed.load(SeqCst) && object.verdict(&context.purges) == Verdict::Intact;
-        if context.cache.put(fill.request.id, object.clone(), wanted).await
+        if self.cache().put(fill.request.id, object.clone(), wanted).await
             && object.terms.freshness.is_reusable()
         {
             context.history.note_stored(fill.request.id);

@@ -11,15 +11,15 @@ use tokio::sync::oneshot;
 use super::context::Running;
 use super::progress::{End, Head};
 use super::pump::Pump;
-use super::request::Requester;
+use super::relay;
 use super::transfer::Own;
 use crate::caching::freshness::{Reuse, Trouble};
 use crate::caching::headers::freshened;
-use crate::caching::range::{END, SLICE, may_refuse_range};
+use crate::caching::range::{END, may_refuse_range};
 use crate::caching::storable::{Candidate, Terms, is_error};
 use crate::edge::clock::now;
 use crate::edge::object::{Object, Place, Reach, Shelf, Version, prepare, unrange};
-use crate::edge::upstream::{Extent, Failure, Fetch, Kind, Reply};
+use crate::edge::upstream::{Extent, Failure, Fetch, Reply};
 use crate::fleet::purge::Verdict;
 use crate::mesh::digest;
 
@@ -34,6 +34,9 @@ pub(super) async fn fetch(
     leader: oneshot::Sender<Own>,
 ) {
     let (mut route, started) = (running.route(), Instant::now());
+    if let Some(taker) = relay::take_pointer(&running).filter(|_| stale.is_none()) {
+        route.follow(taker);
+    }
     let interims = running.fill.request.interims.as_ref();
     let fetch = Fetch { interims, ..running.fetch(span.clone(), stale.as_deref()) };
     let fail = |failure: Failure| {
@@ -60,7 +63,7 @@ pub(super) async fn fetch(
     let refused = span != (0..END) && may_refuse_range(status);
     match (!refused).then(|| running.object_of(&mut reply, &span, stale.as_deref())).flatten() {
         Some((object, extent)) => {
-            let kept = (stale.is_some() || running.keeps(&object, reply.feed.kind()))
+            let kept = (stale.is_some() || relay::keeps(&running, &object, reply.feed.kind()))
                 && !(trouble.is_some() && running.has_good_copy().await);
             Pump::first(&running, route, Arc::new(object), kept).run(reply, extent).await;
         }
@@ -147,7 +150,9 @@ impl Running {
 
     fn terms(&self, status: StatusCode, headers: &HeaderMap, reply: &Reply) -> Option<Terms> {
         let request = &self.fill.request;
-        if reply.feed.is_from_peer() && reply.version.is_none() {
+        if (reply.feed.is_from_peer() && reply.version.is_none())
+            || (is_error(status) && request.is_speculative())
+        {
             return None;
         }
         let Reply { born, arrived, .. } = *reply;
@@ -197,18 +202,5 @@ impl Running {
             version,
         };
         Some((object, extent))
-    }
-
-    /// Whether to store a new object. One that a parent holds has to be asked for often enough.
-    fn keeps(&self, object: &Object, from: Kind) -> bool {
-        let Self { context, fill, .. } = self;
-        let request = &fill.request;
-        // A slow reader of such a body has nowhere but the store to catch up from.
-        let needs_store = !object.is_resumable() && object.length.is_none_or(|it| it > SLICE);
-        from != Kind::Parent
-            || needs_store
-            || request.requester == Requester::Prefetch
-            || context.history.relay(request.id, fill.requests.load(SeqCst))
-                >= request.backend.config.peering.store_after
     }
 }

@@ -20,9 +20,18 @@ const UNSHARED_FOR: Duration = Duration::from_secs(120);
 pub struct History {
     lessons: Cache<KeyId, Lesson>,
     /// Apart, so that a storm of unique URLs pushes out no lesson.
-    relayed: Cache<KeyId, u32>,
+    relayed: Cache<KeyId, Relayed>,
     /// Those in which each service has had fills, the latest last.
     partitions: Mutex<HashMap<Name, Vec<u64>>>,
+}
+
+/// What has passed through this edge, of one key.
+#[derive(Clone, Default)]
+pub struct Relayed {
+    pub requests: u32,
+    /// The child from which they all came, if there is one.
+    pub only_child: Option<Name>,
+    pub pointer: Option<Name>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -101,10 +110,11 @@ impl History {
         if let Lesson::Failing(trouble) = self.lessons.get(&key)? { Some(trouble) } else { None }
     }
 
-    /// Adds to the requests that this edge has relayed for `key`, and returns the sum.
-    pub fn relay(&self, key: KeyId, requests: u32) -> u32 {
-        let sum = self.relayed.get(&key).unwrap_or(0).saturating_add(requests);
-        self.relayed.insert(key, sum, 1);
-        sum
+    pub fn relayed(&self, key: KeyId) -> Relayed {
+        self.relayed.get(&key).unwrap_or_default()
+    }
+
+    pub fn note_relayed(&self, key: KeyId, relayed: Relayed) {
+        self.relayed.insert(key, relayed, 1);
     }
 }

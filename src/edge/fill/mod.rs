@@ -12,6 +12,7 @@ mod progress;
 mod pump;
 mod reader;
 mod registry;
+mod relay;
 mod request;
 mod rescue;
 mod start;

@@ -206,7 +206,7 @@ impl<'a> Pump<'a> {
         {
             // A fill may run over slices that are stored, if stopping for them would take longer.
             if !context.cache.has_slice(fill.request.id, shelf, start) {
-                context.cache.put_slice(fill.request.id, shelf, start, slice.clone()).await;
+                self.running.cache().put_slice(fill.request.id, shelf, start, slice.clone()).await;
             }
         }
         if self.uncommitted && (is_last || self.offset == self.until) {

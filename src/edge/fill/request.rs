@@ -21,6 +21,7 @@ use crate::caching::vary::Codings;
 use crate::config::Service;
 use crate::edge::clock::now;
 use crate::edge::object::{Object, RequestFields, Version};
+use crate::edge::upstream::Trail;
 use crate::edge::upstream::{Backend, Fetch, InterimSink, Level, Overrides};
 use crate::fleet::purge::Follower;
 use crate::placement::KeyId;
@@ -38,6 +39,8 @@ pub struct CacheRequest {
     /// The fields as they came.
     pub received: HeaderMap,
     pub interims: Option<InterimSink>,
+    /// From a child in the key's tree, under `peering.relay`.
+    pub trail: Option<Box<Trail>>,
     /// Made on demand, because most hits do without.
     shared: OnceLock<HeaderMap>,
 }
@@ -75,6 +78,7 @@ impl CacheRequest {
             requester,
             received,
             interims: None,
+            trail: None,
             shared: OnceLock::new(),
         }
     }
@@ -147,7 +151,22 @@ impl CacheRequest {
             level,
             interims: None,
             purges,
+            trail: self.onward_trail(),
         }
+    }
+
+    fn onward_trail(&self) -> Option<Trail> {
+        let Backend { config, tree, .. } = &*self.backend;
+        let own = config.peering.relay.map(|_| &config[tree.own].name)?;
+        Some(Trail {
+            taker: self.trail.as_ref().map_or(own, |it| &it.taker).clone(),
+            child: own.clone(),
+        })
+    }
+
+    /// Whether it is for something that may not exist yet, so that an error must not be kept.
+    pub fn is_speculative(&self) -> bool {
+        self.received.contains_key("sec-purpose")
     }
 
     /// Whether it demands a younger copy, and is heeded. apt asks with `max-age=0` for files that must

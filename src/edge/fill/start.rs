@@ -57,6 +57,10 @@ impl Fills {
         &self.0.history
     }
 
+    pub fn is_filling(&self, id: KeyId) -> bool {
+        !self.0.registry.shard(id).of(id).is_empty()
+    }
+
     /// For [`Admission::epoch`].
     pub fn epoch(&self, id: KeyId) -> u64 {
         self.0.registry.shard(id).epoch

@@ -4,6 +4,7 @@
 
 use std::hash::Hasher;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use siphasher::sip::SipHasher13;
@@ -45,6 +46,15 @@ pub enum Reach {
 impl Cache {
     pub fn new(store: Store<Entry>) -> Self {
         Self(store)
+    }
+
+    /// The same cache, for putting what took `time` to fetch.
+    pub fn costing(&self, time: Duration) -> Self {
+        Self(self.0.costing(time.into()))
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.0.has_room()
     }
 
     pub async fn lookup(

@@ -16,8 +16,10 @@ use crate::caching::directives::Directives;
 use crate::config::ServiceId;
 use crate::edge::fill::{CacheRequest, Requester};
 use crate::edge::upstream::Backend;
+use crate::edge::upstream::Overrides;
 use crate::node::http::{Peer, RequestBody};
 use crate::placement::KeyId;
+use crate::routing::rules::Ruling;
 use crate::routing::target::NO_SERVICE;
 use crate::routing::{https, web};
 
@@ -160,11 +162,31 @@ impl Admitted {
             && !self.bypasses_cache
     }
 
-    /// A bucket is sent none of a visitor's credentials, so they are no reason not to share.
-    pub fn drop_unsent_credentials(&mut self) {
+    pub fn obey(&mut self, ruling: Option<&Ruling>) {
+        if let Some(ruling) = ruling {
+            apply(ruling, &mut self.request);
+            self.bypasses_cache = ruling.bypasses_cache;
+        }
+        // A bucket is sent none of a visitor's credentials, so they are no reason not to share.
         if self.request.backend.origin.spec.s3.is_some() {
             self.request.received.remove(AUTHORIZATION);
             self.request.received.remove(COOKIE);
         }
     }
+}
+
+/// Gives `request` its origin, fields, lifetime and partition.
+pub fn apply(ruling: &Ruling, request: &mut CacheRequest) {
+    if ruling.partition == 0 && ruling.ttl.is_none() {
+        return;
+    }
+    let rules = &request.service().rules;
+    let overrides = Overrides {
+        partition: ruling.partition,
+        ttl: ruling.ttl,
+        origin: ruling.origin.and_then(|rule| rules[rule].origin_mark()),
+        fields: ruling.met.iter().flat_map(|&rule| &rules[rule].request_headers).cloned().collect(),
+    };
+    // The ruling and the backend come from one config.
+    let _ = request.apply(overrides);
 }

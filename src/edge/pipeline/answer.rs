@@ -1,13 +1,17 @@
 //! What the stages make of a request.
 
+use std::future::ready;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::stream::{self, StreamExt, TryStreamExt};
 use http::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, LOCATION};
 use http::{HeaderName, HeaderValue, Response, StatusCode};
+use http_body_util::BodyExt;
 
-use super::content::Content;
+use super::content::{Content, Stream};
 use super::outcome::{Forward, Outcome, Source};
+use crate::caching::headers::whole_number;
 use crate::edge::object::Object;
 use crate::edge::upstream::Failure;
 
@@ -54,6 +58,36 @@ impl Answer {
     pub fn with(mut self, name: HeaderName, value: HeaderValue) -> Self {
         self.response.headers_mut().insert(name, value);
         self
+    }
+
+    /// Puts the body through `filter`, which gets each chunk and then `None`.
+    pub fn filter(&mut self, mut filter: impl FnMut(Option<Bytes>) -> Bytes + Send + 'static) {
+        let mut left =
+            self.response.headers().get(CONTENT_LENGTH).and_then(|it| whole_number(it.as_bytes()));
+        let body = self.response.body_mut();
+        if let Content::Whole(bytes) = body {
+            left = Some(bytes.len() as u64);
+        }
+        // Nobody asks a body of known length for more than its last byte.
+        let mut step = move |chunk: Option<Bytes>| {
+            let Some(chunk) = chunk else {
+                return if left == Some(0) { Bytes::new() } else { filter(None) };
+            };
+            left = left.map(|left| left.saturating_sub(chunk.len() as u64));
+            let (output, end) =
+                (filter(Some(chunk)), if left == Some(0) { filter(None) } else { Bytes::new() });
+            if end.is_empty() { output } else { [output, end].concat().into() }
+        };
+        *body = match std::mem::take(body) {
+            Content::Whole(bytes) => Content::Whole(step(Some(bytes))),
+            other => {
+                let chunks = other.into_data_stream().map_ok(Some).chain(stream::iter([Ok(None)]));
+                Stream::Made(
+                    chunks.map_ok(step).try_filter(|chunk| ready(!chunk.is_empty())).boxed(),
+                )
+                .into()
+            }
+        };
     }
 
     pub fn failed(failure: &Failure, forward: Forward) -> Self {

@@ -21,12 +21,19 @@ pub struct Negotiated {
 
 /// The cache then holds one plain copy, however clients spell what they accept.
 pub fn negotiate(admitted: &mut Admitted) -> Option<Negotiated> {
-    let offered = Some(&admitted.request.service().compress).filter(|it| !it.is_empty())?;
-    let coding = Coding::choose(offered, &admitted.request.received);
-    if admitted.is_cacheable() {
+    let service = Some(admitted.request.service()).filter(|it| it.stores_plain())?;
+    let (coding, is_offered) = (
+        Coding::choose(&service.compress, &admitted.request.received),
+        !service.compress.is_empty(),
+    );
+    if admitted.is_cacheable() || service.content.reads_bodies() {
         admitted.request.received.remove(ACCEPT_ENCODING);
     }
-    Some(Negotiated { coding, id: admitted.request.id, is_head: admitted.request.is_head() })
+    is_offered.then(|| Negotiated {
+        coding,
+        id: admitted.request.id,
+        is_head: admitted.request.is_head(),
+    })
 }
 
 impl Negotiated {

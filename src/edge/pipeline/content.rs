@@ -6,7 +6,9 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use futures_util::stream::{BoxStream, TryStreamExt};
 use http_body::{Body, Frame, SizeHint};
+use http_body_util::BodyExt;
 
 use crate::edge::compress;
 use crate::edge::fill::{Excerpt, Reader};
@@ -33,6 +35,8 @@ pub enum Stream {
     Excerpt(Excerpt),
     Compressing(compress::Output),
     Compressed(compress::Slices),
+    /// Made from other bodies.
+    Made(BoxStream<'static, Result<Bytes, Failure>>),
 }
 
 impl Stream {
@@ -43,12 +47,28 @@ impl Stream {
             Self::Excerpt(excerpt) => excerpt.next().await,
             Self::Compressing(output) => output.next().await,
             Self::Compressed(slices) => slices.next().await,
+            Self::Made(chunks) => chunks.try_next().await,
         };
         if chunk.is_err() {
             // hyper discards what it has buffered when a body fails, which may be the head too.
             tokio::task::yield_now().await;
         }
         (self, chunk)
+    }
+}
+
+impl Content {
+    /// All of it. `Ok(None)` if it is longer than `limit`.
+    pub async fn within(mut self, limit: usize) -> Result<Option<Bytes>, Failure> {
+        if let Self::Whole(bytes) = self {
+            return Ok((bytes.len() <= limit).then_some(bytes));
+        }
+        let mut whole = Vec::new();
+        while whole.len() <= limit {
+            let Some(frame) = self.frame().await else { return Ok(Some(whole.into())) };
+            whole.extend_from_slice(&frame?.into_data().unwrap_or_default());
+        }
+        Ok(None)
     }
 }
 

@@ -5,10 +5,12 @@ use std::sync::Arc;
 use http::header::HOST;
 use http::uri::Scheme;
 use http::{HeaderMap, HeaderValue, Uri};
+use url::Url;
 
 use crate::caching::links::{Mapping, has_links};
 use crate::edge::upstream::{Backend, InterimSink};
 use crate::node::http::Interims;
+use crate::placement::KeyId;
 
 /// How a client named the service.
 #[derive(Clone)]
@@ -25,12 +27,43 @@ impl Address {
         Self { uri, host: request.get(HOST).cloned(), is_https, prefix_len }
     }
 
+    /// With its port.
+    pub fn host(&self) -> Option<&str> {
+        let host = self
+            .uri
+            .authority()
+            .map(|it| it.as_str())
+            .or_else(|| self.host.as_ref()?.to_str().ok())?;
+        host.rsplit('@').next()
+    }
+
+    pub fn query(&self) -> &str {
+        self.uri.query().unwrap_or_default()
+    }
+
+    /// What the client asked for.
+    pub fn url(&self) -> Option<Url> {
+        let scheme = if self.is_https { "https" } else { "http" };
+        format!("{scheme}://{}{}", self.host()?, self.uri.path_and_query()?).parse().ok()
+    }
+
+    /// Differs wherever [`Self::url`] may.
+    pub fn id(&self, salt: u64) -> KeyId {
+        let (path, scheme) =
+            (self.uri.path_and_query().map_or("", |it| it.as_str()), [self.is_https.into()]);
+        KeyId::from_parts([
+            &salt.to_be_bytes()[..],
+            &scheme,
+            self.host().unwrap_or_default().as_bytes(),
+            path.as_bytes(),
+        ])
+    }
+
     pub fn map_links(&self, backend: &Backend, response: &mut HeaderMap) {
         if !has_links(response) || backend.service().is_web() {
             return;
         }
-        let host = self.uri.authority().map(|it| it.as_str());
-        let Some(host) = host.or_else(|| self.host.as_ref()?.to_str().ok()) else { return };
+        let Some(host) = self.host() else { return };
         let (spec, origin) = (&backend.origin.spec, &backend.origin.spec.urls[0]);
         let aliases: Vec<_> = spec.urls[1..]
             .iter()
@@ -43,7 +76,7 @@ impl Address {
             origin_is_https: origin.scheme == Scheme::HTTPS,
             base_path: &origin.base_path,
             public: backend.service().public_url.as_ref().map(|url| &url.authority),
-            host: host.rsplit('@').next().unwrap_or(host),
+            host,
             is_https: self.is_https,
             prefix: self.uri.path().get(..self.prefix_len).unwrap_or_default(),
         };

@@ -53,6 +53,11 @@ impl Copies {
         }
     }
 
+    pub async fn is_fresh(&self, request: &CacheRequest) -> bool {
+        matches!(self.look_up(request, Reach::Disk).await, Lookup::Fresh(_))
+    }
+
+    /// In any variant.
     pub async fn has_fresh(&self, request: &CacheRequest) -> bool {
         match self.look_up(request, Reach::Disk).await {
             Lookup::Fresh(_) => true,

@@ -1,7 +1,7 @@
 //! A request's way through the edge, a file for each stage. [`Pipeline::client`] has the order.
 //!
 //! ```text
-//! admit ─► rules ─► look up ─► fetch, or pass ─► deliver ─► observe
+//! admit ─► rules ─► look up ─► fetch, or pass ─► edit ─► deliver ─► observe
 //! ```
 
 mod admit;
@@ -9,6 +9,7 @@ mod answer;
 mod compress;
 mod content;
 mod deliver;
+mod edit;
 mod error_pages;
 mod fetch;
 mod limiter;
@@ -18,22 +19,24 @@ mod metrics;
 mod observe;
 mod outcome;
 mod pass;
+mod prefetch;
 mod present;
+mod retrieve;
 mod rules;
 mod settings;
 mod top;
 mod tunnel;
 mod upload;
+mod visit;
 
 use std::future::ready;
 use std::sync::Arc;
-use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use futures_util::FutureExt;
 use futures_util::future::Either;
-use http::header::{ACCEPT_ENCODING, ALLOW};
-use http::{HeaderValue, Method, Request, Response, StatusCode};
+use http::header::ACCEPT_ENCODING;
+use http::{Method, Request, Response};
 
 pub use admit::Entrance;
 pub use answer::Answer;
@@ -42,33 +45,31 @@ pub use error_pages::ErrorPages;
 pub use fetch::Unanswered;
 pub use lookup::Copies;
 pub use observe::{Metered, Observer};
+pub use retrieve::Retriever;
 pub use settings::Settings;
 
 use super::compress::Compressor;
-use super::fill::{CacheRequest, Fills, Requester};
-use super::object::Reach;
-use super::shares::Shares;
-use super::upstream::{self, Failure};
+use super::fill::{CacheRequest, Requester};
+use super::upstream;
 use crate::config::{Config, EdgeId};
-use crate::node::forwarded;
 use crate::node::http::{Interims, Peer, RequestBody};
+use crate::node::{Base, forwarded};
 use crate::placement::KeyId;
 use crate::routing::target::Target;
 use admit::{Admitted, Identified, admit};
-use limiter::Limiter;
-use lookup::Lookup;
-use outcome::{Forward, Outcome};
+use edit::Editor;
+use outcome::Forward;
+use prefetch::Prefetcher;
 use present::Presentation;
+use visit::Visit;
 
 pub struct Pipeline {
     settings: ArcSwap<Settings>,
-    copies: Copies,
-    fills: Fills,
-    observer: Arc<Observer>,
+    retriever: Arc<Retriever>,
+    editor: Editor,
+    pub prefetcher: Arc<Prefetcher>,
     compressor: Compressor,
-    limiter: Limiter,
-    /// The clients that wait for a response's head.
-    waiting: Shares,
+    observer: Arc<Observer>,
     upstream_metrics: upstream::Metrics,
 }
 
@@ -94,24 +95,31 @@ impl Pipeline {
             Ok(target) => target,
             Err(refusal) => return Either::Left(ready(observation.finish(*refusal))),
         };
-        let ruling =
-            rules::judge(&settings, &self.limiter, &request, Some(client.address), &mut target);
+        let visit = Visit::of(&settings, &request, client, &target);
+        let ruling = rules::judge(
+            &settings,
+            Some(&self.retriever.limiter),
+            &request,
+            Some(client.address),
+            &mut target,
+        );
         let refusal = target.refusal.take();
+        let visit = visit.filter(|_| refusal.is_none());
         let (mut admitted, address) = Admitted::new(request, client, target);
-        if let Some(ruling) = &ruling {
-            rules::apply(ruling, &mut admitted.request);
-            admitted.bypasses_cache = ruling.bypasses_cache;
-        }
-        admitted.drop_unsent_credentials();
+        admitted.obey(ruling.as_deref());
         let negotiated = compress::negotiate(&mut admitted);
         let presentation = Presentation::new(&settings, &admitted, address, ruling);
+        visit.as_ref().inspect(|visit| self.prefetcher.before(visit, interims));
 
-        let at_hand = match refusal {
+        let mut at_hand = match refusal {
             Some(refusal) => Some(*refusal),
-            None if admitted.is_cacheable() => self.hit(&admitted.request),
+            None if admitted.is_cacheable() => self.retriever.hit(&admitted.request),
             None => None,
         };
-        if let Some(mut answer) = at_hand {
+        if let Some(mut answer) = at_hand
+            .take_if(|answer| visit.as_ref().is_none_or(|visit| !Editor::applies(visit, answer)))
+        {
+            visit.inspect(|visit| self.prefetcher.after(visit, &mut answer));
             presentation.apply(&settings, &admitted.request.backend, &mut answer);
             let Some((negotiated, coding)) =
                 negotiated.and_then(|it| Some((it, it.begin(&self.compressor, &mut answer)?)))
@@ -130,10 +138,18 @@ impl Pipeline {
 
         let (pipeline, settings) = (self.clone(), arc_swap::Guard::into_inner(settings));
         let backend = admitted.request.backend.clone();
-        admitted.request.interims = Some(presentation.address.interim_sink(&backend, interims));
+        admitted.request.interims =
+            at_hand.is_none().then(|| presentation.address.interim_sink(&backend, interims));
         Either::Right(
             async move {
-                let mut answer = pipeline.forward(&settings, admitted).await;
+                let mut answer = match at_hand {
+                    Some(answer) => answer,
+                    None => pipeline.retriever.forward(&settings, admitted).await,
+                };
+                if let Some(visit) = &visit {
+                    answer = Box::pin(pipeline.editor.edit(visit, answer)).await;
+                    pipeline.prefetcher.after(visit, &mut answer);
+                }
                 presentation.apply(&settings, &backend, &mut answer);
                 if let Some(negotiated) = negotiated
                     && let Some(coding) = negotiated.begin(&pipeline.compressor, &mut answer)
@@ -148,7 +164,9 @@ impl Pipeline {
 
     /// Another edge's request, which is answered from the store or a fill, or not at all.
     pub async fn peer(&self, request: CacheRequest) -> Option<Answer> {
-        fetch::fetch(&self.copies, &self.fills, &Arc::new(request), false).await.ok()
+        fetch::fetch(&self.retriever.copies, &self.retriever.fills, &Arc::new(request), false)
+            .await
+            .ok()
     }
 
     /// Fetches `target` as for a client that sent `request`, and that no rule refuses.
@@ -168,18 +186,18 @@ impl Pipeline {
             prefix_len: 0,
             refusal: None,
         };
-        let ruling = rules::judge(settings, &self.limiter, &request, None, &mut target);
+        let ruling = rules::judge(settings, None, &request, None, &mut target);
         let (backend, mut headers) = (target.backend, request.into_parts().0.headers);
-        if !backend.service().compress.is_empty() {
+        if backend.service().stores_plain() {
             headers.remove(ACCEPT_ENCODING);
         }
         let mut request =
             CacheRequest::new(backend, target.key, target.id, Requester::Prefetch, headers);
-        ruling.as_ref().inspect(|ruling| rules::apply(ruling, &mut request));
+        ruling.as_ref().inspect(|ruling| admit::apply(ruling, &mut request));
         if ruling.is_some_and(|ruling| ruling.bypasses_cache) {
-            return Ok(pass::bypass(&self.fills, &request, Forward::Bypass).await);
+            return Ok(pass::bypass(&self.retriever.fills, &request, Forward::Bypass).await);
         }
-        self.fetch_or_pass(request, false).await
+        self.retriever.fetch_or_pass(request, false).await
     }
 
     /// Whether the forward proxy has a fresh copy of `url`, in any variant.
@@ -195,105 +213,32 @@ impl Pipeline {
             Requester::Prefetch,
             Default::default(),
         );
-        Some(self.copies.has_fresh(&request).await)
+        Some(self.retriever.copies.has_fresh(&request).await)
     }
 
     /// Drops this edge's own copy at once, ahead of a purge.
     pub fn forget(&self, id: KeyId) {
-        self.fills.invalidate_one(id);
-    }
-
-    async fn fetch_or_pass(
-        &self,
-        request: CacheRequest,
-        crowded: bool,
-    ) -> Result<Answer, Unanswered> {
-        let request = Arc::new(request);
-        match fetch::fetch(&self.copies, &self.fills, &request, crowded).await {
-            Err(Unanswered::Bypass(_)) if request.directives().only_if_cached => {
-                Err(Unanswered::NotStored)
-            }
-            Err(Unanswered::Bypass(reason)) => {
-                Ok(pass::bypass(&self.fills, &request, reason).await)
-            }
-            result => result,
-        }
-    }
-
-    fn hit(&self, request: &CacheRequest) -> Option<Answer> {
-        let Lookup::Fresh(stored) = self.copies.look_up(request, Reach::Memory).now_or_never()?
-        else {
-            return None;
-        };
-        deliver::at_hand(request, &stored.object, Outcome::local(stored.tier.into()))
-    }
-
-    async fn forward(&self, settings: &Settings, admitted: Admitted) -> Answer {
-        // A request that goes no further cannot go round.
-        if admitted.request.backend.has_seen(&admitted.request.received)
-            && !(admitted.is_cacheable() && admitted.request.directives().only_if_cached)
-        {
-            let reason = if admitted.request.service().is_web() {
-                "this request has been through this proxy before"
-            } else {
-                "the service's origin leads back to this CDN"
-            };
-            return Answer::error(StatusCode::LOOP_DETECTED, reason);
-        }
-        if let Some(status) =
-            admitted.request.backend.origin.refusal(&admitted.method, &admitted.request.key)
-        {
-            let refusal = Answer::by_rule(status, status.canonical_reason().unwrap_or_default());
-            return refusal.with(ALLOW, HeaderValue::from_static("GET, HEAD, OPTIONS"));
-        }
-        // Clients of one hung origin must not take the connections that other services need.
-        let (backend, bound) = (&admitted.request.backend, settings.config.limits.connections);
-        let name = &backend.service().name;
-        let crowded = !self.waiting.has_room(name, bound) && backend.origin.is_stalled();
-        let _waiting = self.waiting.take(name);
-        if !admitted.is_cacheable() {
-            if crowded {
-                return Answer::failed(&Failure::Crowded, Forward::Method);
-            }
-            if admitted.method == Method::CONNECT {
-                return tunnel::connect(&admitted.request.backend).await;
-            }
-            return pass::pass(&self.fills, &settings.services, admitted).await;
-        }
-        match self.fetch_or_pass(admitted.request, crowded).await {
-            Ok(answer) => answer,
-            Err(Unanswered::Failed(failure, reason)) => Answer::failed(&failure, reason),
-            Err(_) => {
-                let reason = "only-if-cached, and no fresh copy is stored";
-                Answer::error(StatusCode::GATEWAY_TIMEOUT, reason)
-            }
-        }
+        self.retriever.fills.invalidate_one(id);
     }
 }
 
 impl Pipeline {
     pub async fn new(
-        config: Arc<Config>,
         own: EdgeId,
-        copies: Copies,
-        fills: Fills,
+        retriever: Retriever,
         observer: Arc<Observer>,
         compressor: Compressor,
         upstream_metrics: upstream::Metrics,
+        base: &Base,
     ) -> anyhow::Result<Self> {
+        let config = base.config.borrow().clone();
         let settings =
             Settings::load(config, own, &observer.metrics, upstream_metrics.clone(), Vec::new());
         let settings = ArcSwap::from_pointee(settings.await?);
-        Ok(Self {
-            settings,
-            copies,
-            fills,
-            observer,
-            compressor,
-            limiter: Limiter::new(Instant::now()),
-            waiting: Shares::default(),
-            upstream_metrics,
-        })
+        let retriever = Arc::new(retriever);
+        let prefetcher = Prefetcher::start(retriever.clone(), base.client.clone(), &base.registry)?;
+        let editor = Editor::new(retriever.clone(), &base.registry)?;
+        Ok(Self { settings, retriever, editor, prefetcher, compressor, observer, upstream_metrics })
     }
 
     pub fn settings(&self) -> Arc<Settings> {

@@ -11,14 +11,12 @@ use super::answer::Answer;
 use super::limiter::Limiter;
 use super::settings::Settings;
 use crate::config::Service;
-use crate::edge::fill::CacheRequest;
-use crate::edge::upstream::Overrides;
 use crate::routing::rules::{Reach, Ruling, facts};
 
 /// Refuses or rewrites `target`. `None` if no rule is met. Without a `client` it is a prefetch.
 pub fn judge<B>(
     settings: &Settings,
-    limiter: &Limiter,
+    limiter: Option<&Limiter>,
     request: &Request<B>,
     client: Option<IpAddr>,
     target: &mut Identified,
@@ -48,6 +46,7 @@ pub fn judge<B>(
         target.refusal =
             Some(Answer::by_rule(StatusCode::FORBIDDEN, "this request is not allowed").into());
     } else if let Some((rule, client)) = ruling.rate_limit.zip(client)
+        && let Some(limiter) = limiter
         && let Some(rate) = service.rules[rule].rate_limit
         && let Err(wait) = limiter.spend(&service.name, rule, rate, client, Instant::now())
     {
@@ -73,20 +72,4 @@ fn redirect(service: &Service, ruling: &Ruling, to: String) -> Answer {
         true => answer,
         false => answer.with(CACHE_CONTROL, HeaderValue::from_static("no-store")),
     }
-}
-
-/// Gives `request` its origin, fields, lifetime and partition.
-pub fn apply(ruling: &Ruling, request: &mut CacheRequest) {
-    if ruling.partition == 0 && ruling.ttl.is_none() {
-        return;
-    }
-    let rules = &request.service().rules;
-    let overrides = Overrides {
-        partition: ruling.partition,
-        ttl: ruling.ttl,
-        origin: ruling.origin.and_then(|rule| rules[rule].origin_mark()),
-        fields: ruling.met.iter().flat_map(|&rule| &rules[rule].request_headers).cloned().collect(),
-    };
-    // The ruling and the backend come from one config.
-    let _ = request.apply(overrides);
 }

@@ -78,7 +78,7 @@ impl Shared {
         if !self.purges.covers(head.headers.get(SEEN_HEADER)).await {
             return None;
         }
-        let Question { service, key, level, has, detour, overrides } =
+        let Question { service, key, level, has, detour, overrides, trail } =
             Question::take(&head.uri, &mut head.headers)?;
         let settings = self.pipeline.settings();
         let service = settings.config.cached_named(service)?;
@@ -96,7 +96,7 @@ impl Shared {
         if let Some(overrides) = overrides {
             request.apply(overrides)?;
         }
-        request.interims = Some(interims);
+        (request.interims, request.trail) = (Some(interims), trail.map(Box::new));
         let Answer { mut response, object, .. } = self.pipeline.peer(request).await?;
         let label = match (object, response.status()) {
             (Some(_), StatusCode::RANGE_NOT_SATISFIABLE) | (None, _) => Label::Unshared,

@@ -14,7 +14,18 @@ use crate::edge::upstream::Failure;
 use crate::fleet::prefetch::{self, Prefetch, Prefetched};
 
 pub fn routes(edge: &str, pipeline: Arc<Pipeline>) -> Router {
-    Router::new().route(prefetch::PATH, post(prefetch)).with_state((edge.into(), pipeline))
+    Router::new()
+        .route(prefetch::PATH, post(prefetch))
+        .route(prefetch::AHEAD_PATH, post(ahead))
+        .with_state((edge.into(), pipeline))
+}
+
+async fn ahead(
+    State((_, pipeline)): State<(Arc<str>, Arc<Pipeline>)>,
+    Json(order): Json<prefetch::Ahead>,
+) -> Json<()> {
+    pipeline.prefetcher.obey(pipeline.settings(), order);
+    Json(())
 }
 
 async fn prefetch(

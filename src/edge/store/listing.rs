@@ -139,10 +139,10 @@ impl<V: Value> Store<V> {
             return false;
         }
         if self.0.memory.contains(&key) {
-            self.0.memory.insert(key, &value);
+            self.0.memory.insert(key, &value, self.1);
         }
         match (disk, ticket) {
-            (Some(disk), Some(ticket)) => disk.write(key, value, ticket),
+            (Some(disk), Some(ticket)) => disk.write(key, value, ticket, self.1),
             (Some(disk), None) => disk.remove(&key),
             (None, _) => {}
         }

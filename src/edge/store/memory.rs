@@ -13,6 +13,7 @@ use parking_lot::{Mutex, RwLock};
 use super::entry::{DigestKey, Key, Value};
 use super::metrics::TierMetrics;
 use crate::caching::eviction::{Cache, Policy};
+use crate::caching::pix::FetchTime;
 
 /// What an entry costs beyond its value: the policy's record and history, its table slot, and its
 /// [`Resident`].
@@ -99,14 +100,14 @@ impl<V: Value> Memory<V> {
         self.cache.read(key, |found| Arc::ptr_eq(found, resident)) == Some(true)
     }
 
-    pub fn insert(&self, key: Key, value: &Arc<V>) {
+    pub fn insert(&self, key: Key, value: &Arc<V>, time: FetchTime) {
         self.remove(&key);
         let (cost, packed, ready) = match value.pack() {
             Some(packed) => (packed.len() + ENTRY_BYTES, packed, None),
             None => (cost(&**value), Box::default(), Some(value.clone())),
         };
         let resident = Resident { packed, ready: ready.into(), hits: 0.into(), cost: cost as u32 };
-        if self.cache.insert(key, resident.into(), cost) {
+        if self.cache.insert_costing(key, resident.into(), cost, time) {
             count(&self.metrics, cost as u32, 1);
         }
         static HUGE_PAGES: Once = Once::new();

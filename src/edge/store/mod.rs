@@ -25,7 +25,8 @@ use self::admission::Doorkeeper;
 use self::disk::{Found, Ticket};
 use self::disks::Disks;
 use self::memory::Memory;
-use self::metrics::Metrics;
+use self::metrics::{Metrics, TierMetrics};
+use crate::caching::pix::FetchTime;
 pub use entry::{DigestKey, Key, Part, SLICE_BYTES, Slices, Tier, Value};
 pub use listing::Fate;
 
@@ -36,8 +37,8 @@ const DOORKEEPER_KEYS: usize = 1 << 20;
 /// The disk's policy hears of an entry's first two memory hits, and then of one in this many.
 const HITS_PER_REMINDER: u32 = 64;
 
-/// A handle to the store; clones share it.
-pub struct Store<V: Value>(Arc<Tiers<V>>);
+/// A handle to the store; clones share it. What is put through it takes its time to fetch.
+pub struct Store<V: Value>(Arc<Tiers<V>>, FetchTime);
 
 struct Tiers<V: Value> {
     memory: Arc<Memory<V>>,
@@ -47,6 +48,7 @@ struct Tiers<V: Value> {
     prefers_disk: bool,
     /// Held while an object's entries change, so that the two tiers never disagree on a value.
     locks: [Mutex<()>; 256],
+    sizes: [TierMetrics; 2],
 }
 
 /// Leave to add one value to the disk's queue, from [`Store::reserve`].
@@ -62,8 +64,22 @@ impl<V: Value> Store<V> {
         let doorkeeper = (config.admission == Admission::SecondRequest)
             .then(|| Mutex::new(Doorkeeper::new(DOORKEEPER_KEYS)));
         let prefers_disk = doorkeeper.is_none() && config.disk / 2 >= config.memory;
+        let sizes = [metrics.memory, metrics.disk];
         let locks = std::array::from_fn(|_| Mutex::new(()));
-        Ok(Self(Arc::new(Tiers { memory, disks, doorkeeper, prefers_disk, locks })))
+        Ok(Self(
+            Arc::new(Tiers { memory, disks, doorkeeper, prefers_disk, locks, sizes }),
+            FetchTime::default(),
+        ))
+    }
+
+    pub fn costing(&self, time: FetchTime) -> Self {
+        Self(self.0.clone(), time)
+    }
+
+    /// Whether a quarter of the larger tier is free.
+    pub fn has_room(&self) -> bool {
+        let larger = self.0.sizes.iter().max_by_key(|tier| tier.capacity.get());
+        larger.is_some_and(|tier| tier.bytes.get() < tier.capacity.get() / 4 * 3)
     }
 
     /// The value, if memory has it.
@@ -91,7 +107,7 @@ impl<V: Value> Store<V> {
                 let value = Arc::new(value);
                 let _lock = self.lock(key);
                 if disk.refresh(located) == Some(located) && !self.0.memory.contains(key) {
-                    self.0.memory.insert(*key, &value);
+                    self.0.memory.insert(*key, &value, disk.fetch_time(key));
                 }
                 return Some((value, Tier::Disk));
             }
@@ -119,7 +135,7 @@ impl<V: Value> Store<V> {
             (Room(Some(ticket)), Some(disk)) => {
                 let _lock = self.lock(&key);
                 self.0.memory.remove(&key);
-                disk.write(key, value, ticket);
+                disk.write(key, value, ticket, self.1);
             }
             (room, _) => self.insert(key, value, room),
         }
@@ -137,11 +153,11 @@ impl<V: Value> Store<V> {
     /// Stores a value at once, in place of any other under its key.
     pub fn insert(&self, key: Key, value: Arc<V>, room: Room) {
         let _lock = self.lock(&key);
-        self.0.memory.insert(key, &value);
+        self.0.memory.insert(key, &value, self.1);
         let Some(disk) = self.0.disks.of(&key) else { return };
         let admitted = |door: &Mutex<Doorkeeper>| door.lock().knows(&key) || disk.contains(&key);
         match room.0.filter(|_| self.0.doorkeeper.as_ref().is_none_or(admitted)) {
-            Some(ticket) => disk.write(key, value, ticket),
+            Some(ticket) => disk.write(key, value, ticket, self.1),
             None => disk.remove(&key),
         }
     }
@@ -188,7 +204,7 @@ impl<V: Value> Store<V> {
         let Some(ticket) = disk.try_reserve(memory::cost(&**value)) else { return };
         let _lock = self.lock(key);
         if self.0.memory.holds(key, value) {
-            disk.write(*key, value.clone(), ticket);
+            disk.write(*key, value.clone(), ticket, self.1);
         }
     }
 
@@ -199,6 +215,6 @@ impl<V: Value> Store<V> {
 
 impl<V: Value> Clone for Store<V> {
     fn clone(&self) -> Self {
-        Self(self.0.clone())
+        self.costing(self.1)
     }
 }

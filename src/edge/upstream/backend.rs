@@ -36,7 +36,7 @@ pub struct Backend {
     pub origin: Arc<Origin>,
     /// The same with another origin, by its mark.
     by_rule: HashMap<u64, Arc<Self>>,
-    pub(super) tree: Arc<Tree>,
+    pub tree: Arc<Tree>,
     pub(super) via: HeaderValue,
     /// This CDN's name in `CDN-Loop`.
     cdn_id: HeaderValue,
@@ -233,6 +233,9 @@ impl Backend {
         }
         if let Some(Ok(client)) = client.map(|address| address.to_string().try_into()) {
             headers.insert(X_FORWARDED_FOR, client);
+        }
+        if self.service().content.esi {
+            headers.insert("surrogate-capability", HeaderValue::from_static("waypost=\"ESI/1.0\""));
         }
         // Always the same, or one client could choose the links in what all the others get.
         if let Some(public) = &self.service().public_url {

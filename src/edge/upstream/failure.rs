@@ -29,6 +29,8 @@ pub enum Failure {
     Crowded,
     #[error("the origin answered {0}")]
     Status(StatusCode),
+    #[error("this page cannot be assembled: {0}")]
+    Assembly(Arc<str>),
     #[error("the object changed at the origin")]
     Changed,
     #[error(
@@ -76,6 +78,7 @@ impl Failure {
             Self::Connect(_) => (StatusCode::BAD_GATEWAY, "the origin cannot be reached"),
             Self::Connection(_) => (StatusCode::BAD_GATEWAY, "the origin closed the connection"),
             Self::Private => return (StatusCode::FORBIDDEN, self.to_string()),
+            Self::Assembly(_) => return (StatusCode::BAD_GATEWAY, self.to_string()),
             Self::LargeHead => {
                 return (StatusCode::BAD_GATEWAY, format!("from the origin, {self}"));
             }

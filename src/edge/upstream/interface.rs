@@ -11,6 +11,7 @@ use super::interim::InterimSink;
 use super::overrides::Overrides;
 use super::reply::Reply;
 use super::tree::Level;
+use super::wire::Trail;
 use crate::caching::range::{END, range_field};
 use crate::config::Service;
 use crate::edge::object::Object;
@@ -35,6 +36,8 @@ pub struct Fetch<'a> {
     /// With this, the answer may be a 304.
     pub stale: Option<&'a Object>,
     pub level: Level,
+    /// Under `peering.relay`.
+    pub trail: Option<Trail>,
     pub interims: Option<&'a InterimSink>,
     /// Stamps the reply, as of just before it is asked for.
     pub purges: &'a Follower,

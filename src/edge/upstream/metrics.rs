@@ -12,6 +12,8 @@ const ORIGIN_SECONDS: [f64; 10] = [0.005, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5,
 /// In the order in which they are asked.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
+    /// The edge that last took the object from this one. It answers from its store alone.
+    Pointer,
     Parent,
     /// An edge that a directory says has the object. It answers from its store alone.
     Holder,
@@ -55,11 +57,23 @@ impl Counts {
 }
 
 impl Kind {
-    pub const ALL: [Self; 6] =
-        [Self::Parent, Self::Holder, Self::Sibling, Self::Shield, Self::Detour, Self::Origin];
+    pub const ALL: [Self; 7] = [
+        Self::Pointer,
+        Self::Parent,
+        Self::Holder,
+        Self::Sibling,
+        Self::Shield,
+        Self::Detour,
+        Self::Origin,
+    ];
+
+    /// Whether the key has a home nearer to the origin than the asker.
+    pub fn is_relayed(self) -> bool {
+        matches!(self, Self::Pointer | Self::Parent)
+    }
 
     pub fn name(self) -> &'static str {
-        ["parent", "holder", "sibling", "shield", "detour", "origin"][self as usize]
+        ["pointer", "parent", "holder", "sibling", "shield", "detour", "origin"][self as usize]
     }
 }
 

@@ -31,3 +31,4 @@ pub use overrides::Overrides;
 pub use reply::{Extent, Reply};
 pub use route::{Route, Upstreams};
 pub use tree::Level;
+pub use wire::Trail;

@@ -38,7 +38,7 @@ impl Peer<'_> {
         let (Self { link, counts, within }, service) = (self, fetch.service);
         let Some(asking) = fetch.purges.ask(service.lease) else { return Ok(None) };
         let (level, silence) = match counts.kind {
-            Kind::Holder => (Level::STORED_ONLY, link.holder_timeout),
+            Kind::Holder | Kind::Pointer => (Level::STORED_ONLY, link.holder_timeout),
             _ => (fetch.level, service.cache.origin_timeout + link.timeout),
         };
         let has = fetch.stale.map(|stale| stale.version);
@@ -49,6 +49,7 @@ impl Peer<'_> {
             has,
             overrides: fetch.overrides.cloned(),
             detour: counts.kind == Kind::Detour,
+            trail: fetch.trail.clone().filter(|_| counts.kind == Kind::Parent),
         };
         let mut request = question.write(fetch.headers_for(&fetch.span), asking.seen)?;
         fetch.interims.inspect(|sink| sink.listen_to(&mut request));

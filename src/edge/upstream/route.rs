@@ -49,6 +49,7 @@ pub struct Route<'a> {
     /// The peer that gave the last reply.
     answering: Option<Name>,
     holders: Option<Search<'a>>,
+    pointer: Option<Name>,
     /// Those yet to be asked, the next last. `None` until they have been looked for.
     siblings: Option<Vec<Asked<'a>>>,
     /// The time lost to holders that did not answer.
@@ -81,6 +82,7 @@ impl Upstreams {
             passed: Vec::new(),
             answering: None,
             holders: None,
+            pointer: None,
             siblings: None,
             lost: Duration::ZERO,
             may_detour: !direct,
@@ -90,7 +92,12 @@ impl Upstreams {
     /// Makes this edge an upstream of others, for an object that it has stored.
     pub fn announce(&self, object: &Object, from: Kind) {
         let (key, size) = (object.digest_key, object.length.unwrap_or(0));
-        self.directories.announce(Stored { key, size, relayed: from == Kind::Parent });
+        self.directories.announce(Stored { key, size, relayed: from.is_relayed() });
+    }
+
+    /// What a miss at the key's home waits. Zero if this edge has only ever asked its region.
+    pub fn first_byte(&self, backend: &Backend) -> Duration {
+        self.round_trip(backend).max(backend.origin.pace.lock().first_byte().unwrap_or_default())
     }
 
     /// About the least that asking for more of an object takes. Zero while that is unknown.
@@ -102,6 +109,13 @@ impl Upstreams {
 }
 
 impl<'a> Route<'a> {
+    /// Asks `taker` first, if any peer may be asked.
+    pub fn follow(&mut self, taker: Name) {
+        if self.stage == Kind::Parent {
+            (self.stage, self.pointer) = (Kind::Pointer, Some(taker));
+        }
+    }
+
     /// Asks until someone answers.
     pub async fn open(&mut self, fetch: &Fetch<'_>) -> Result<Reply, Failure> {
         if let Some(reply) = self.ask_peers(fetch).await? {
@@ -275,6 +289,13 @@ impl<'a> Route<'a> {
             let link = match self.stage {
                 Kind::Sibling | Kind::Origin => return None,
                 _ if self.tries >= TRIES => None,
+                Kind::Pointer => {
+                    let (config, taker) =
+                        (&self.backend.config, self.pointer.take().filter(|it| self.is_usable(it)));
+                    taker
+                        .and_then(|it| config.edge_named(&it))
+                        .map(|id| self.upstreams.links.to_edge(config, id))
+                }
                 Kind::Parent => self.parent(fetch).await,
                 // Others' copies of a stale object are most likely just as old.
                 Kind::Holder if fetch.stale.is_some() => None,

@@ -1,5 +1,6 @@
 //! Each key's own tree over a region's edges (Karger et al., 1997), rooted at the key's home.
 
+use crate::caching::relay;
 use crate::config::{Config, EdgeId, RegionId};
 use crate::placement::{KeyId, Placement};
 
@@ -19,7 +20,7 @@ impl Level {
 }
 
 pub struct Tree {
-    own: EdgeId,
+    pub own: EdgeId,
     region: RegionId,
     /// `None` if the tree is turned off.
     degree: Option<usize>,
@@ -57,6 +58,16 @@ impl Tree {
     pub fn level(&self, key: KeyId, shield: Option<RegionId>) -> Level {
         let outside = shield.is_some_and(|shield| shield != self.region);
         Level(self.above(key).count() as u32 + if outside { OUTSIDE_SHIELD } else { 0 })
+    }
+
+    /// The hops from this edge to the key's home, while all edges are up.
+    pub fn depth(&self, key: KeyId) -> usize {
+        self.degree.map_or(0, |degree| relay::depth(self.above(key).count(), degree))
+    }
+
+    /// The key's order in this edge's region.
+    pub fn homes(&self, key: KeyId) -> impl Iterator<Item = EdgeId> {
+        self.order(self.region, key)
     }
 
     /// This edge's parent among those that are `usable`. `None` if it is the home.

@@ -14,6 +14,7 @@ use super::tree::Level;
 use crate::caching::headers::{remove_hop_by_hop, remove_where, whole_number};
 use crate::caching::time::millis;
 use crate::config::FieldEdit;
+use crate::config::{FromText, Name};
 use crate::edge::object::Version;
 use crate::fleet::purge::SEEN_HEADER;
 
@@ -25,6 +26,7 @@ const LEVEL: HeaderName = HeaderName::from_static("waypost-level");
 const VERSION: HeaderName = HeaderName::from_static("waypost-version");
 /// In milliseconds: `Age` would lose up to a second at each hop.
 const AGE: HeaderName = HeaderName::from_static("waypost-age");
+const TRAIL: HeaderName = HeaderName::from_static("waypost-trail");
 const DETOUR: HeaderName = HeaderName::from_static("waypost-detour");
 const TTL: HeaderName = HeaderName::from_static("waypost-ttl");
 const ORIGIN: HeaderName = HeaderName::from_static("waypost-origin");
@@ -43,6 +45,16 @@ pub struct Question<'a> {
     /// The asker cannot reach the origin, and asks this edge to go straight there.
     pub detour: bool,
     pub overrides: Option<Overrides>,
+    pub trail: Option<Trail>,
+}
+
+/// The way by which a request has come up a key's tree.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Trail {
+    /// The edge whose client asked.
+    pub taker: Name,
+    /// The edge that asks.
+    pub child: Name,
 }
 
 /// What a peer says of its response.
@@ -77,6 +89,11 @@ impl<'a> Question<'a> {
         if let Some(version) = self.has {
             headers.insert(VERSION, version.0.into());
         }
+        if let Some(Trail { taker, child }) = &self.trail {
+            headers.extend(
+                HeaderValue::try_from(format!("{taker} {child}")).ok().map(|it| (TRAIL, it)),
+            );
+        }
         if self.detour {
             headers.insert(DETOUR, 1.into());
         }
@@ -107,12 +124,16 @@ impl<'a> Question<'a> {
         let level = Level(number(headers, &LEVEL)?.try_into().ok()?);
         let has = number(headers, &VERSION).map(Version);
         let detour = headers.contains_key(DETOUR);
+        let trail = headers.get(TRAIL).and_then(|names| {
+            let (taker, child) = names.to_str().ok()?.split_once(' ')?;
+            Some(Trail { taker: Name::from_text(taker)?, child: Name::from_text(child)? })
+        });
         let (service, overrides) = match service.split_once('~') {
             Some((service, partition)) => (service, Some(read_overrides(partition, headers)?)),
             None => (service, None),
         };
         remove_where(headers, |name| is_internal(name) || name == http::header::HOST);
-        Some(Self { service, key, level, has, detour, overrides })
+        Some(Self { service, key, level, has, detour, overrides, trail })
     }
 }
 
@@ -176,6 +197,7 @@ mod tests {
             fields: vec![edit("a: b"), edit("")],
         });
         let question = Question {
+            trail: Name::from_text("a").map(|it| Trail { taker: it.clone(), child: it }),
             service: "s",
             key: "//a%2Fb;c?d=/&d",
             level: Level(7),

@@ -50,13 +50,11 @@ pub type Interim = Response<()>;
 
 /// The way to send 1xx responses before the final one. It costs nothing until it is opened.
 #[derive(Default)]
-pub struct Interims(Option<mpsc::Receiver<Interim>>);
+pub struct Interims(Option<(mpsc::Sender<Interim>, mpsc::Receiver<Interim>)>);
 
 impl Interims {
     pub fn open(&mut self) -> mpsc::Sender<Interim> {
-        let (sender, receiver) = mpsc::channel(MAX_INTERIMS);
-        self.0 = Some(receiver);
-        sender
+        self.0.get_or_insert_with(|| mpsc::channel(MAX_INTERIMS)).0.clone()
     }
 
     pub(super) fn is_open(&self) -> bool {
@@ -65,7 +63,7 @@ impl Interims {
 
     /// The next one that is waiting. If there is none, the task is woken when there is.
     pub(super) fn next(&mut self, cx: &mut Context) -> Option<Interim> {
-        let receiver = self.0.as_mut()?;
+        let (_, receiver) = self.0.as_mut()?;
         match receiver.poll_recv(cx) {
             Poll::Ready(interim) => interim,
             // Pending may mean only that the task has had its turn.

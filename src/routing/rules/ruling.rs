@@ -11,8 +11,8 @@ use smallvec::SmallVec;
 
 use super::countries::Countries;
 use crate::config::{End, FieldEdit, Rule};
+use crate::matching::may_climb;
 use crate::matching::{Facts, Readings, Template};
-use crate::routing::signing::may_climb;
 use crate::routing::target::{bare_host, host_of};
 
 /// Rules are named by their places in the service's list.

@@ -7,6 +7,7 @@ use anyhow::Context;
 
 use super::Request;
 use crate::placement::KeyId;
+use crate::simulate::scenario::Prefetch;
 use crate::simulate::trace::{Lines, Parser, Trace, number, shown};
 use crate::simulate::{Scenario, Steering};
 
@@ -30,6 +31,7 @@ pub struct Replay {
     service: String,
     object_size: u64,
     wants_clients: bool,
+    wants_names: bool,
     /// Seconds for each of the log's, or for each request if it has no times.
     step: f64,
     /// In the file's order, with the log's own times.
@@ -51,7 +53,10 @@ impl Replay {
             parser: trace.parser(),
             service: scenario.service().into(),
             object_size: settings.object_size,
-            wants_clients: settings.steering == Steering::Dns || scenario.fleet.regions.len() > 1,
+            wants_names: scenario.prefetch == Prefetch::Pattern,
+            wants_clients: scenario.prefetch == Prefetch::Pattern
+                || settings.steering == Steering::Dns
+                || scenario.fleet.regions.len() > 1,
             step: if trace.is_timed() { scenario.speed } else { rate }.recip(),
             ahead: VecDeque::new(),
             ready: 0,
@@ -122,6 +127,9 @@ impl Replay {
                 bytes,
                 size: entry.size.unwrap_or(bytes),
                 cacheable: entry.cacheable,
+                name: self
+                    .wants_names
+                    .then(|| format!("{site} {}", String::from_utf8_lossy(&entry.target)).into()),
                 client: self.wants_clients.then(|| number(entry.client)).flatten(),
             }));
         }
@@ -157,8 +165,15 @@ mod tests {
     #[test]
     fn times_are_sorted_and_spread_while_requests_keep_their_order() {
         let key = KeyId::new("");
-        let request =
-            |(at, bytes)| Request { at, key, bytes, size: 0, cacheable: true, client: None };
+        let request = |(at, bytes)| Request {
+            at,
+            key,
+            bytes,
+            size: 0,
+            cacheable: true,
+            client: None,
+            name: None,
+        };
         let mut requests = [(9.0, 0), (5.0, 1), (9.0, 2), (7.0, 3)].map(request);
         assert_eq!(arrange(&mut requests), 4);
         assert_eq!(requests, [(5.0, 0), (7.0, 1), (9.0, 2), (9.5, 3)].map(request));

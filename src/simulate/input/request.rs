@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use crate::placement::KeyId;
 
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct Request {
     /// Seconds since the start. It never goes back.
     pub at: f64,
@@ -15,4 +15,6 @@ pub struct Request {
     pub size: u64,
     pub cacheable: bool,
     pub client: Option<IpAddr>,
+    /// Its site, a space and its path, where a prefetcher needs them.
+    pub name: Option<Box<str>>,
 }

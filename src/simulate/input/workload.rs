@@ -71,7 +71,15 @@ impl Workload {
             let key = known.unwrap_or_else(|| key(&self.service, rank));
             (self.background.advance(&mut self.random), key)
         };
-        Request { at, key, bytes: self.size, size: self.size, cacheable: true, client: None }
+        Request {
+            at,
+            key,
+            bytes: self.size,
+            size: self.size,
+            cacheable: true,
+            client: None,
+            name: None,
+        }
     }
 }
 

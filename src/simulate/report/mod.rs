@@ -8,6 +8,7 @@ use serde::Serialize;
 
 pub use page::{main_chart, page};
 
+use super::scenario::{Prefetch, Relaying};
 use super::{Fill, Input, Outcome, Pace, Room, Routing, Run, Scenario};
 
 /// One run in `--json`.
@@ -20,6 +21,8 @@ pub struct Record<'a> {
     policy: String,
     routing: Routing,
     fill: Fill,
+    relay: Option<Relaying>,
+    prefetch: Prefetch,
     speed: f64,
     seed: u64,
     unreadable_lines: u64,
@@ -31,27 +34,33 @@ pub struct Record<'a> {
 type Column<T> = (&'static str, fn(&T) -> String);
 
 const CACHE: &str = "CACHE";
-const CHOICES: [Column<Scenario>; 8] = [
+const CHOICES: [Column<Scenario>; 10] = [
     ("TRACE", |scenario| scenario.input.to_string()),
     ("EDGES", |scenario| scenario.fleet.edges.len().to_string()),
     (CACHE, |scenario| scenario.room.map_or("config".into(), |room| room.to_string())),
     ("POLICY", policy),
     ("ROUTING", |scenario| word(scenario.routing)),
     ("FILL", |scenario| word(scenario.fill)),
+    ("RELAY", |scenario| scenario.relay.map_or("config".into(), word)),
+    ("PREFETCH", |scenario| word(scenario.prefetch)),
     ("PACE", pace),
     ("CONFIG", |scenario| scenario.fleet.path.display().to_string()),
 ];
 /// The choices that have a column even if all runs share them.
 const ALWAYS_SHOWN: std::ops::Range<usize> = 1..6;
-const RESULTS: [Column<Outcome>; 9] = [
+const RESULTS: [Column<Outcome>; 13] = [
     ("REQUESTS", |outcome| outcome.requests.to_string()),
     ("HITS", |outcome| format!("{:.2}%", 100.0 * outcome.hit_ratio)),
     ("BYTE HITS", |outcome| format!("{:.2}%", 100.0 * outcome.byte_hit_ratio)),
     ("ORIGIN/S", |outcome| chart::figure(outcome.origin_load)),
+    ("WAIT", |outcome| format!("{:.1}ms", 1e3 * outcome.mean_wait)),
     ("MEAN LOAD", |outcome| percent(outcome.mean_edge_load)),
     ("PEAK LOAD", |outcome| percent(outcome.peak_edge_load)),
     ("MOVED", |outcome| percent(outcome.keys_moved)),
     ("SPREAD", |outcome| format!("{:.2}", outcome.spread)),
+    ("PEER MB", |outcome| chart::figure(outcome.peer_bytes as f64 / 1e6)),
+    ("USED", |outcome| format!("{}/{}", outcome.prefetches_used, outcome.prefetches)),
+    ("WASTED MB", |outcome| chart::figure(outcome.prefetch_wasted_bytes as f64 / 1e6)),
     ("FAILED", |outcome| outcome.failed_requests.to_string()),
 ];
 
@@ -70,6 +79,8 @@ pub fn record(run: &Run) -> Record<'_> {
         policy: policy(scenario),
         routing: scenario.routing,
         fill: scenario.fill,
+        relay: scenario.relay,
+        prefetch: scenario.prefetch,
         speed: scenario.speed,
         seed: scenario.settings.seed,
         unreadable_lines: run.unreadable.as_ref().map_or(0, |lines| lines.count),
@@ -109,10 +120,17 @@ fn rows(runs: &[Run]) -> Vec<Vec<String>> {
     [headings.map(String::from).collect()].into_iter().chain(runs.iter().map(row)).collect()
 }
 
-/// The last is shown only if some request failed.
-fn results(runs: &[Run]) -> &'static [Column<Outcome>] {
-    let none_failed = runs.iter().all(|run| run.outcome.failed_requests == 0);
-    &RESULTS[..RESULTS.len() - usize::from(none_failed)]
+/// Some are shown only where they say something.
+fn results(runs: &[Run]) -> Vec<Column<Outcome>> {
+    let is_shown = |(heading, _): &Column<Outcome>| {
+        runs.iter().any(|Run { scenario, outcome, .. }| match *heading {
+            "FAILED" => outcome.failed_requests > 0,
+            "PEER MB" => scenario.relay.is_some(),
+            "USED" | "WASTED MB" => scenario.prefetch != Prefetch::None,
+            _ => true,
+        })
+    };
+    RESULTS.into_iter().filter(is_shown).collect()
 }
 
 /// Names each run by the choices in which runs differ, apart from the one headed `except`.
@@ -123,7 +141,9 @@ fn labels(runs: &[Run], except: Option<&str>) -> Vec<String> {
         let words = choices.iter().map(|&&(heading, cell)| match heading {
             "EDGES" if scenario.fleet.edges.len() == 1 => "1 edge".into(),
             "EDGES" => format!("{} edges", cell(scenario)),
-            "FILL" => format!("fill {}", cell(scenario)),
+            "FILL" | "RELAY" | "PREFETCH" => {
+                format!("{} {}", heading.to_lowercase(), cell(scenario))
+            }
             CACHE => format!("cache {}", cell(scenario)),
             _ => cell(scenario),
         });

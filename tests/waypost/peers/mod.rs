@@ -3,6 +3,7 @@
 mod directories;
 mod failures;
 mod prefetch;
+mod relay;
 mod shield;
 mod strangers;
 mod transfers;

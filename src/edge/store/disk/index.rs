@@ -11,6 +11,7 @@ use super::format::{Entry, ROW_BYTES, Slot};
 use super::queues::Queues;
 use super::table::{Place, Table};
 use crate::caching::eviction::Policy;
+use crate::caching::pix::FetchTime;
 use crate::edge::store::Key;
 
 /// The live entries, and the rows that have died since they were last asked for.
@@ -58,6 +59,10 @@ impl Index {
         self.table.peek(self.hash(key)).is_some()
     }
 
+    pub fn fetch_time(&self, key: &Key) -> FetchTime {
+        self.table.fetch_time(self.hash(key)).unwrap_or_default()
+    }
+
     /// Where an entry is now, if its key is still there.
     pub fn refresh(&self, earlier: Located) -> Option<Located> {
         let Place { slot, offset, length } = self.table.peek(self.hash(&earlier.entry.key))?;
@@ -65,7 +70,7 @@ impl Index {
     }
 
     /// Adds an entry in place of any other under its key, and evicts to make room.
-    pub fn insert(&mut self, entry: Entry) {
+    pub fn insert(&mut self, entry: Entry, time: FetchTime) {
         self.remove(&entry.key);
         let place = place(entry);
         if !self.table.could_hold(place) {
@@ -75,7 +80,7 @@ impl Index {
             self.evictions.inc();
             self.vacate(evicted);
         }
-        self.table.insert(self.hash(&entry.key), place);
+        self.table.insert(self.hash(&entry.key), place, time);
         self.occupy(place);
     }
 

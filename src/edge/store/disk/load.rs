@@ -36,7 +36,7 @@ pub fn load(
                 index.disown(loaded.torn);
                 for entry in loaded.entries {
                     if is_ours(&entry.key) {
-                        index.insert(entry)
+                        index.insert(entry, Default::default())
                     } else {
                         index.disown([entry.slot])
                     }

@@ -38,6 +38,7 @@ use self::sizes::Sizes;
 use self::writer::Writer;
 use super::metrics::Metrics;
 use super::{Key, Value};
+use crate::caching::pix::FetchTime;
 use crate::config::cache::Cache;
 
 /// A disk that takes longer than this over one read or one batch of writes has stalled.
@@ -166,7 +167,7 @@ impl<V: Value> Disk<V> {
         let mut room = pin!(shared.queue_room.clone().acquire_many_owned(self.share(bytes)?));
         while shared.health.is_good() {
             if let Ok(permit) = timeout(STALL / 10, &mut room).await {
-                return permit.ok().map(Ticket);
+                return permit.ok().map(Ticket::from);
             }
             if shared.state.lock().busy_since.is_some_and(|since| since.elapsed() > STALL) {
                 shared.health.fail(format_args!("a write has taken more than {STALL:?}"));
@@ -179,18 +180,22 @@ impl<V: Value> Disk<V> {
     /// Room in the queue, if there is some now.
     pub fn try_reserve(&self, bytes: usize) -> Option<Ticket> {
         let share = self.share(bytes).filter(|_| self.0.health.is_good())?;
-        self.0.queue_room.clone().try_acquire_many_owned(share).ok().map(Ticket)
+        self.0.queue_room.clone().try_acquire_many_owned(share).ok().map(Ticket::from)
     }
 
-    pub fn write(&self, key: Key, value: Arc<V>, ticket: Ticket) {
+    pub fn write(&self, key: Key, value: Arc<V>, ticket: Ticket, fetch_time: FetchTime) {
         let mut state = self.0.state.lock();
         state.queued.insert(key, value.clone());
-        state.job_bytes += ticket.0.num_permits();
-        state.jobs.push_back(Job::Write(key, value, ticket));
+        state.job_bytes += ticket.room.num_permits();
+        state.jobs.push_back(Job::Write(key, value, Ticket { fetch_time, ..ticket }));
         // The writer is woken for the first of a batch and for the last, not for each.
         if state.jobs.len() == 1 || state.job_bytes >= self.0.sizes.batch {
             self.0.wake_writer.notify_one();
         }
+    }
+
+    pub fn fetch_time(&self, key: &Key) -> FetchTime {
+        self.0.state.lock().index.fetch_time(key)
     }
 
     pub fn remove(&self, key: &Key) {

@@ -1,10 +1,11 @@
 //! The eviction policies, for an index that cannot afford a record of its own for each entry: they live in
 //! two links and a few bits of it. There is no room for W-TinyLFU's sketch, so `lfu` is S3-FIFO with
-//! longer counts.
+//! longer counts. `pix` is a clock, on which a request earns more turns the longer a fetch takes.
 
 use std::ops::{Index, IndexMut};
 
 use crate::caching::eviction::Policy;
+use crate::caching::pix::FetchTime;
 
 /// An entry's place in the table.
 pub type Handle = u32;
@@ -22,13 +23,19 @@ pub trait Queued {
     fn bytes(&self) -> u64;
 }
 
-/// It fits in five bits.
+/// It fits in seven bits.
 #[derive(Clone, Copy, Default)]
 pub struct Standing {
     /// Up to 15.
     pub hits: u8,
     pub is_on_probation: bool,
+    /// Its place in [`FETCH_TIMES`].
+    pub slowness: u8,
 }
+
+/// What two bits can say of a fetch.
+pub const FETCH_TIMES: [FetchTime; 4] =
+    [FetchTime(10), FetchTime(40), FetchTime(100), FetchTime(250)];
 
 pub trait Table: IndexMut<usize, Output: Queued + Sized> + Index<usize> {}
 
@@ -64,10 +71,13 @@ impl Queues {
         bytes.max(self.least_weight) <= self.capacity
     }
 
-    pub fn add(&mut self, table: &mut impl Table, handle: Handle) {
+    pub fn add(&mut self, table: &mut impl Table, handle: Handle, time: FetchTime) {
+        let slowness =
+            FETCH_TIMES.iter().take_while(|it| it.0 * 3 / 2 < time.0).count().min(3) as u8;
+        let hits = if self.policy == Policy::Pix { (1 << slowness) / 2 } else { 0 };
         let is_on_probation = matches!(self.policy, Policy::S3Fifo | Policy::Lfu)
             && !self.is_ghost(table[handle as usize].hash());
-        self.push(table, handle, Standing { hits: 0, is_on_probation });
+        self.push(table, handle, Standing { hits, is_on_probation, slowness });
     }
 
     pub fn hit(&mut self, table: &mut impl Table, handle: Handle) {
@@ -80,10 +90,11 @@ impl Queues {
             }
             Policy::Sieve => 1,
             Policy::S3Fifo => 3,
-            Policy::Lfu => 15,
+            Policy::Lfu | Policy::Pix => 15,
         };
+        let earned = if self.policy == Policy::Pix { 1 << standing.slowness } else { 1 };
         table[handle as usize]
-            .set_standing(Standing { hits: most.min(standing.hits + 1), ..standing });
+            .set_standing(Standing { hits: most.min(standing.hits + earned), ..standing });
     }
 
     pub fn remove(&mut self, table: &mut impl Table, handle: Handle) {
@@ -119,7 +130,7 @@ impl Queues {
                 hand => hand,
             };
             let entry = &mut table[handle as usize];
-            let hits = entry.standing().hits;
+            let Standing { hits, slowness, .. } = entry.standing();
             if hits == 0 {
                 if is_on_probation {
                     self.add_ghost(entry.hash());
@@ -142,6 +153,7 @@ impl Queues {
                             hits - 1
                         },
                         is_on_probation: false,
+                        slowness,
                     },
                 );
             }

@@ -14,11 +14,21 @@ use super::format;
 use super::health::Health;
 use super::index::{Index, Located};
 use super::sizes::Sizes;
+use crate::caching::pix::FetchTime;
 use crate::edge::store::metrics::Metrics;
 use crate::edge::store::{Key, Value};
 
 /// A share of the queue, given back when its value has been written.
-pub struct Ticket(pub(super) OwnedSemaphorePermit);
+pub struct Ticket {
+    pub(super) room: OwnedSemaphorePermit,
+    pub(super) fetch_time: FetchTime,
+}
+
+impl From<OwnedSemaphorePermit> for Ticket {
+    fn from(room: OwnedSemaphorePermit) -> Self {
+        Self { room, fetch_time: FetchTime::default() }
+    }
+}
 
 pub struct Shared<V> {
     pub folder: Folder,

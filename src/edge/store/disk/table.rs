@@ -4,9 +4,11 @@
 use hashbrown::HashTable;
 
 use super::format::{ROW_BYTES, Slot};
+use super::queues::FETCH_TIMES;
 use super::queues::{Handle, Queued, Queues, Standing};
+use crate::caching::pix::FetchTime;
 
-const STANDING_BITS: u32 = 5;
+const STANDING_BITS: u32 = 7;
 
 /// Where a record is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,6 +64,10 @@ impl Table {
         Some(self.cells[handle as usize].place())
     }
 
+    pub fn fetch_time(&self, hash: u64) -> Option<FetchTime> {
+        Some(FETCH_TIMES[usize::from(self.cells[self.handle(hash)? as usize].standing().slowness)])
+    }
+
     pub fn could_hold(&self, place: Place) -> bool {
         self.queues.could_hold(place.bytes())
     }
@@ -73,7 +79,7 @@ impl Table {
     }
 
     /// The hash must not be there.
-    pub fn insert(&mut self, hash: u64, Place { slot, offset, length }: Place) {
+    pub fn insert(&mut self, hash: u64, Place { slot, offset, length }: Place, time: FetchTime) {
         let cell = Cell { hash, slot, offset, bits: length << STANDING_BITS, links: [0; 2] };
         let handle = self.free.pop().unwrap_or(self.cells.len() as Handle);
         match self.cells.get_mut(handle as usize) {
@@ -81,7 +87,7 @@ impl Table {
             None => self.cells.push(cell),
         }
         self.handles.insert_unique(hash, handle, |&it| self.cells[it as usize].hash);
-        self.queues.add(&mut self.cells, handle);
+        self.queues.add(&mut self.cells, handle, time);
     }
 
     /// Notes that a record has moved, which leaves its standing as it is.
@@ -126,11 +132,16 @@ impl Queued for Cell {
     }
 
     fn standing(&self) -> Standing {
-        Standing { hits: (self.bits & 15) as u8, is_on_probation: self.bits & 16 != 0 }
+        Standing {
+            hits: (self.bits & 15) as u8,
+            is_on_probation: self.bits & 16 != 0,
+            slowness: (self.bits >> 5 & 3) as u8,
+        }
     }
 
-    fn set_standing(&mut self, Standing { hits, is_on_probation }: Standing) {
+    fn set_standing(&mut self, Standing { hits, is_on_probation, slowness }: Standing) {
         self.bits = self.bits >> STANDING_BITS << STANDING_BITS
+            | u32::from(slowness) << 5
             | u32::from(is_on_probation) << 4
             | u32::from(hits);
     }
@@ -171,7 +182,7 @@ mod tests {
                 }
                 None => {
                     while table.evict_for(place).is_some() {}
-                    table.insert(hash, place);
+                    table.insert(hash, place, FetchTime(10));
                 }
             }
             match cache.get(&key) {
@@ -184,8 +195,19 @@ mod tests {
     }
 
     #[test]
-    fn each_policy_hits_as_often_as_it_does_in_memory() {
-        for policy in Policy::ALL {
+    fn under_pix_what_is_slow_to_fetch_outlasts_what_is_quick() {
+        let mut table = Table::new(Queues::new(Policy::Pix, 100 * 72, 1));
+        for row in 0..400 {
+            let place = Place { slot: Slot { segment: 0, row }, offset: 0, length: 8 };
+            while table.evict_for(place).is_some() {}
+            table.insert(row.into(), place, FetchTime(if row % 2 == 0 { 200 } else { 10 }));
+        }
+        assert!((0..400).step_by(2).filter(|&hash| table.peek(hash).is_some()).count() > 75);
+    }
+
+    #[test]
+    fn each_queue_hits_as_often_as_it_does_in_memory() {
+        for policy in Policy::ALL.into_iter().filter(|&policy| policy != Policy::Pix) {
             let ([here, there], slack) =
                 (hits(policy), if matches!(policy, Policy::Lru | Policy::Fifo) { 0 } else { 4 });
             assert!(

@@ -101,7 +101,7 @@ impl<V: Value> Writer<V> {
         while bytes < sizes.batch {
             match state.jobs.pop_front() {
                 Some(Job::Write(key, value, ticket)) => {
-                    bytes += ticket.0.num_permits();
+                    bytes += ticket.room.num_permits();
                     writes.push((key, value, ticket));
                 }
                 Some(Job::Flush(done)) => flushes.push(done),
@@ -120,7 +120,7 @@ impl<V: Value> Writer<V> {
         let encoded: Vec<_> = records.iter().map(Option::is_some).collect();
         let appended = self.append(&records.into_iter().flatten().collect::<Vec<_>>());
         let mut entries = appended.iter().flatten().copied();
-        for ((key, value, _), encoded) in writes.iter().zip(encoded) {
+        for ((key, value, ticket), encoded) in writes.iter().zip(encoded) {
             let entry = encoded.then(|| entries.next()).flatten();
             let mut state = self.state();
             if !state.is_queued(key, value) {
@@ -129,7 +129,7 @@ impl<V: Value> Writer<V> {
             }
             state.queued.remove(key);
             match entry {
-                Some(entry) => state.index.insert(entry),
+                Some(entry) => state.index.insert(entry, ticket.fetch_time),
                 None => {
                     // The value that it was to replace must not show through.
                     state.index.remove(key);

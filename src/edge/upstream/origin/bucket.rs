@@ -16,8 +16,8 @@ use super::credentials;
 use crate::caching::conditional::NARROWING;
 use crate::caching::headers::remove_where;
 use crate::config::S3;
+use crate::matching::may_climb;
 use crate::node::http::BoxError;
-use crate::routing::signing::may_climb;
 use crate::text::{percent_decoded, percent_encoded_path};
 
 pub struct Bucket {

@@ -28,9 +28,11 @@ pub fn network(region: u8) -> String {
 }
 
 /// Every query once, each after its length, as `dnsperf -B` reads them.
-pub fn query_file() -> Vec<u8> {
+pub fn query_file(wants_signatures: bool) -> Vec<u8> {
     let networks = (0..REGIONS).flat_map(|r| (0..NETWORKS_PER_REGION).map(move |n| (r, n)));
-    let queries = networks.flat_map(|(r, n)| (0..NAMES).map(move |name| query(name, r, n)));
+    let queries = networks.flat_map(|(r, n)| {
+        (0..NAMES).map(move |name| query(&format!("a{name}"), r, n, wants_signatures))
+    });
     let mut queries: Vec<_> = queries.collect();
     fastrand::Rng::with_seed(1).shuffle(&mut queries);
     queries
@@ -48,7 +50,7 @@ pub fn check(lab: &Lab, server: SocketAddr, steered: bool) -> Result<()> {
     socket.connect(server)?;
     socket.set_read_timeout(Some(Duration::from_secs(2)))?;
     for region in 0..REGIONS {
-        socket.send(&query(fastrand::u16(..NAMES), region, 1))?;
+        socket.send(&query(&format!("a{}", fastrand::u16(..NAMES)), region, 1, false))?;
         let mut packet = [0; 1232];
         let length = socket.recv(&mut packet)?;
         let reply = Message::from_vec(&packet[..length])?;
@@ -61,15 +63,15 @@ pub fn check(lab: &Lab, server: SocketAddr, steered: bool) -> Result<()> {
     Ok(())
 }
 
-/// An A query for `a<name>.static.cdn.test`, with the client subnet 10.`region`.`network`.0/24.
-fn query(name: u16, region: u8, network: u8) -> Vec<u8> {
+/// An A query for `<label>.static.cdn.test`, with the client subnet 10.`region`.`network`.0/24.
+pub fn query(label: &str, region: u8, network: u8, wants_signatures: bool) -> Vec<u8> {
     let mut packet = vec![0, 0, 0, 0, 0, 1, 0, 0, 0, 0, 0, 1];
-    for label in [&format!("a{name}"), "static", "cdn", "test", ""] {
+    for label in [label, "static", "cdn", "test", ""] {
         packet.push(label.len() as u8);
         packet.extend(label.bytes());
     }
     let type_and_class = [0, 1, 0, 1];
-    let opt = [0, 0, 41, 4, 208, 0, 0, 0, 0, 0, 11];
+    let opt = [0, 0, 41, 4, 208, 0, 0, u8::from(wants_signatures) << 7, 0, 0, 11];
     let subnet = [0, 8, 0, 7, 0, 1, 24, 0, 10, region, network];
     [&packet[..], &type_and_class, &opt, &subnet].concat()
 }

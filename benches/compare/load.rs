@@ -85,7 +85,7 @@ pub fn wrk_with(
 /// By default 100 queries are outstanding. `-v` among the `arguments` gives the run a p99.
 pub fn dnsperf(lab: &Lab, server: SocketAddr, seconds: f64, arguments: &[&str]) -> Result<Run> {
     if !lab.path("queries").exists() {
-        lab.write("queries", crate::dns::query_file())?;
+        lab.write("queries", crate::dns::query_file(false))?;
     }
     let mut dnsperf = Command::new("dnsperf");
     dnsperf.args(["-s", &server.ip().to_string(), "-p", &server.port().to_string()]);

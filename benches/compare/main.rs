@@ -15,6 +15,7 @@ mod report;
 mod rows;
 mod scenarios;
 mod servers;
+mod signing;
 #[path = "../../tests/waypost/support/veth.rs"]
 mod veth;
 mod workloads;
@@ -59,6 +60,7 @@ struct Options {
 #[derive(ValueEnum, Clone, Copy, PartialEq, Debug)]
 enum Row {
     Dns,
+    Signed,
     Xdp,
     Redirects,
     SmallHits,
@@ -89,6 +91,7 @@ impl Row {
     fn run(self, lab: &Lab) -> anyhow::Result<String> {
         match self {
             Self::Dns => rows::dns(lab),
+            Self::Signed => signing::signed(lab),
             Self::Redirects => rows::redirects(lab),
             Self::SmallHits => rows::hits(lab, Hits::Small),
             Self::LargeHits => rows::hits(lab, Hits::Large),

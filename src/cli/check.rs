@@ -9,10 +9,12 @@ use serde::Serialize;
 
 use super::command::ConfigFile;
 use super::output::Format;
+use crate::config::dns::Dnssec;
 use crate::config::{Config, Name, Node};
 use crate::edge;
 use crate::fleet::Secret;
 use crate::node::{certificates, listen};
+use crate::router::dns::dnssec::KeyFile;
 use crate::router::snapshot::Loaded;
 use crate::routing::{Table, rules};
 
@@ -30,7 +32,7 @@ pub struct Args {
 
 #[derive(Serialize)]
 struct Checked {
-    /// NS and glue records, as lines of a zone file.
+    /// NS, glue and DS records, as lines of a zone file.
     delegation: Vec<String>,
     /// What each name of the customer's own needs for its certificate.
     acme_aliases: Vec<String>,
@@ -39,6 +41,14 @@ struct Checked {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let config = Arc::new(args.file.load()?);
+    if let Some(Dnssec { keys, .. }) = &config.dns.dnssec
+        && KeyFile::create(keys)?
+    {
+        eprintln!(
+            "note: made a new DNSSEC key in {}; every router needs this same file, so copy it and back it up",
+            keys.display()
+        );
+    }
     let loaded = Loaded::read(config.clone())?;
     Table::new(&config)?;
     nodes(&config).try_for_each(|node| listen::refuse_clashes(&config, node))?;
@@ -56,7 +66,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     warnings.extend(certificate_warnings(&config)?);
     warnings.extend(shared_ports(&config));
 
-    let aliases = config.acme_subjects().filter(|subject| subject.name != subject.service);
+    let aliases = config.acme_subjects().filter(|subject| {
+        subject.name != subject.service && !loaded.authority.answers_challenges(&subject.name)
+    });
     let aliases = aliases
         .map(|own| format!("_acme-challenge.{}. CNAME _acme-challenge.{}.", own.name, own.service));
     let checked = Checked {

@@ -10,6 +10,7 @@ mod operate;
 mod output;
 mod prefetch;
 mod purge;
+mod rollover;
 mod routers;
 mod serve;
 mod simulate;
@@ -64,6 +65,7 @@ enum Command {
     Shard(urls::ShardArgs),
     Sign(urls::SignArgs),
     Token(operate::TokenArgs),
+    Rollover(rollover::Args),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  waypost completions bash > /etc/bash_completion.d/waypost")]
     Completions {
@@ -101,6 +103,7 @@ fn run(command: Command) -> anyhow::Result<Done> {
         Command::Simulate(args) => simulate::run(*args)?,
         Command::Shard(args) => urls::shard(args)?,
         Command::Sign(args) => urls::sign(args)?,
+        Command::Rollover(args) => rollover::run(args)?,
         Command::Token(args) => operate::token(args)?,
         Command::Completions { shell } => {
             let mut script = Vec::new();

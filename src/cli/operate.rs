@@ -28,7 +28,7 @@ pub async fn drain(args: DrainArgs, drained: bool) -> anyhow::Result<Done> {
         let mut text = match drained {
             true => format!(
                 "{name} is drained. Clients that have its address keep coming for {} seconds.\n",
-                config.routing.ttl
+                config.longest_ttl()
             ),
             false => format!("{name} is back in service.\n"),
         };

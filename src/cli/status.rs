@@ -30,9 +30,12 @@ pub async fn run(args: Args) -> anyhow::Result<Done> {
     let config = args.fleet.file.load()?;
     let status: Status = args.fleet.contact(&config).await?.call(PATH, &(), CALL_TIMEOUT).await?;
     args.format.print(&status, describe)?;
-    let all_up = nodes(&status).all(|node| node.drained || node.state == State::Up);
+    let all_up = nodes(&status)
+        .all(|node| node.drained || (node.state == State::Up && node.dead_addresses.is_empty()));
     let reaches_origins = |edge: &EdgeStatus| edge.node.drained || edge.origins_down.is_empty();
-    Ok(Done::wholly_if(all_up && status.edges.iter().all(reaches_origins)))
+    Ok(Done::wholly_if(
+        all_up && status.other_keys.is_empty() && status.edges.iter().all(reaches_origins),
+    ))
 }
 
 fn nodes(status: &Status) -> impl Iterator<Item = &NodeStatus> {
@@ -70,11 +73,20 @@ fn describe(status: &Status) -> String {
                 .iter()
                 .map(|cause| format!("{} has been down for {time}: {cause}\n", node.name)),
         );
+        text.extend(node.dead_addresses.iter().map(|address| {
+            format!("{} does not answer at {address}, which is left out of answers\n", node.name)
+        }));
         if !node.reached_by.is_empty() {
             let routers = node.reached_by.join(", ");
             text += &format!("  It answers {routers}, so it keeps its clients.\n");
         }
     }
+    text.extend(status.other_keys.iter().map(|other| {
+        format!(
+            "{other} has other DNSSEC keys than {}, so validation fails; give both the same file\n",
+            status.router
+        )
+    }));
     for edge in status.edges.iter().filter(|edge| !edge.origins_down.is_empty()) {
         let services = edge.origins_down.join(", ");
         text += &format!("{} cannot reach the origin of {services}\n", edge.node.name);

@@ -20,6 +20,7 @@ mod rule;
 mod service;
 pub mod service_cache;
 mod service_content;
+mod service_steering;
 mod sibling;
 mod table;
 #[cfg(test)]
@@ -44,6 +45,7 @@ pub use regions::{Region, Routing};
 pub use rule::{End, FieldEdit, Rule};
 pub use service::Service;
 pub use service_content::Prefetch;
+pub use service_steering::Overflow;
 pub use sibling::{Ask, Sibling};
 pub use table::Table;
 pub use tls::{Acme, CertificateFiles, Subject, Tls};
@@ -60,6 +62,7 @@ pub struct Config {
     pub path: PathBuf,
     pub zone: Domain,
     pub zone_file: Option<PathBuf>,
+    pub extra_zones: Vec<dns::ExtraZone>,
     pub secret_file: Option<PathBuf>,
     pub state_dir: PathBuf,
     pub routing: Routing,
@@ -106,7 +109,8 @@ impl Config {
 
         // Routers and edges share one roster because a name is also a folder in `state_dir`.
         let mut node_names = Roster::default();
-        let routers = top.tables("router", |t| Router::read(t, ports, &mut node_names))?;
+        let routers =
+            top.tables("router", |t| Router::read(t, ports, &mut node_names, &region_names))?;
         let edges = top.tables("edge", |t| Edge::read(t, ports, &mut node_names, &region_names))?;
 
         let mut claims = service::Claims::new(&zone, &routers);
@@ -119,14 +123,25 @@ impl Config {
         let (peering, directory) = top.table("peering", |table| {
             Ok((peering::Peering::read(table)?, directory::Directory::read(table)?))
         })?;
+        let tls = top.optional_table("tls", Tls::read)?;
+        if routing.has_two_tiers && routers.iter().all(|router| router.region.is_none()) {
+            return Err(top.fault(
+                "routing",
+                "with two tiers, some routers belong to regions",
+                "give each [[router]] its `region`",
+            ));
+        }
+        let dns =
+            top.table("dns", |table| dns::Dns::read(table, tls.is_some(), routing.has_two_tiers))?;
         Ok(Self {
             path: path.into(),
+            extra_zones: dns::ExtraZone::read_all(top, &zone)?,
             zone_file: top.optional("zone_file")?,
             secret_file: top.optional("secret_file")?,
             state_dir: top.or("state_dir", top.folder().join("state"))?,
             routing,
-            dns: top.table("dns", dns::Dns::read)?,
-            tls: top.optional_table("tls", Tls::read)?,
+            dns,
+            tls,
             limits: top.table("limits", Limits::read)?,
             log: top.table("log", Log::read)?,
             siblings: Sibling::read_all(top, &region_names)?,
@@ -163,6 +178,16 @@ impl Config {
 
     pub fn cached_named(&self, name: &str) -> Option<ServiceId> {
         if name == Name::WEB { self.web() } else { self.service_named(name) }
+    }
+
+    /// Seconds, on the answers for its names.
+    pub fn ttl_of(&self, service: ServiceId) -> u32 {
+        self[service].steering.dns_ttl.unwrap_or(self.routing.ttl)
+    }
+
+    /// How long a resolver may keep any steered answer, in seconds.
+    pub fn longest_ttl(&self) -> u32 {
+        self.service_ids().map(|id| self.ttl_of(id)).max().unwrap_or(self.routing.ttl)
     }
 
     pub fn is_sibling(&self, address: IpAddr) -> bool {

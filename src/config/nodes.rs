@@ -5,6 +5,7 @@ use std::ops::Deref;
 
 use http::uri::PathAndQuery;
 
+use super::Domain;
 use super::access_log::AccessLog;
 use super::cache::Cache;
 use super::names::Roster;
@@ -86,11 +87,21 @@ fn distinct(addresses: Vec<At<IpAddr>>) -> Result<Vec<IpAddr>, Fault> {
 #[derive(Debug, Clone)]
 pub struct Router {
     pub node: Node,
+    /// Whose resolvers are referred to it, under two tiers.
+    pub region: Option<RegionId>,
 }
 
 impl Router {
-    pub(super) fn read(table: &mut Table, ports: Ports, names: &mut Roster) -> Result<Self, Fault> {
-        Ok(Self { node: Node::read(table, ports, 9180, names)? })
+    pub(super) fn read(
+        table: &mut Table,
+        ports: Ports,
+        names: &mut Roster,
+        regions: &Roster,
+    ) -> Result<Self, Fault> {
+        Ok(Self {
+            node: Node::read(table, ports, 9180, names)?,
+            region: table.optional("region")?.map(|name| regions.region(&name)).transpose()?,
+        })
     }
 }
 
@@ -113,6 +124,8 @@ pub struct Edge {
     /// Bytes a second at which it is full.
     pub bandwidth: Option<u64>,
     pub probe: Probe,
+    /// The `Host` of that probe, in place of the address.
+    pub probe_host: Option<Domain>,
     pub cache: Cache,
     pub access_log: Option<AccessLog>,
 }
@@ -137,13 +150,23 @@ impl Edge {
                 "`go` and `a<N>` are names of every service; choose another, such as \"fra1\"";
             return Err(table.fault("name", problem, fix));
         }
+        let (probe, probe_host) =
+            (table.or("probe", Probe::Report)?, table.optional("probe_host")?);
+        if probe_host.is_some() && !matches!(probe, Probe::Get(_)) {
+            return Err(table.fault(
+                "probe_host",
+                "only a probe with a path has a `Host`",
+                "add `probe = \"/path\"`, or remove this",
+            ));
+        }
         Ok(Self {
             node,
             region: regions.region(&table.required("region")?)?,
             weight: table.within("weight", 1..=1000)?.unwrap_or(1),
             capacity: table.within("capacity", 1..=1_000_000_000)?,
             bandwidth: table.optional("bandwidth")?.map(|Bandwidth(bytes)| bytes),
-            probe: table.or("probe", Probe::Report)?,
+            probe,
+            probe_host,
             cache: table.table("cache", Cache::read)?,
             access_log: table.optional_table("access_log", AccessLog::read)?,
         })
@@ -184,6 +207,7 @@ impl FromText for Probe {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Ports {
     pub dns: u16,
+    pub dot: u16,
     pub http: u16,
     pub https: u16,
     pub peer: u16,
@@ -196,6 +220,7 @@ pub struct Ports {
 impl Ports {
     pub const DEFAULT: Self = Self {
         dns: 53,
+        dot: 853,
         http: 80,
         https: 443,
         peer: 7400,
@@ -209,6 +234,7 @@ impl Ports {
         let mut port = |key, default| Ok(table.within(key, 1..=u16::MAX)?.unwrap_or(default));
         Ok(Self {
             dns: port("dns", defaults.dns)?,
+            dot: port("dot", defaults.dot)?,
             http: port("http", defaults.http)?,
             https: port("https", defaults.https)?,
             peer: port("peer", defaults.peer)?,

@@ -32,6 +32,8 @@ pub struct Routing {
     pub latency: bool,
     /// The share of a network's requests that are sent elsewhere, while it has regions to measure.
     pub explore: f64,
+    /// Whether resolvers are referred to the routers of their regions.
+    pub has_two_tiers: bool,
 }
 
 impl Routing {
@@ -44,6 +46,7 @@ impl Routing {
             return Err(table.fault("explore", "without `latency` nothing is measured", fix));
         }
         Ok(Self {
+            has_two_tiers: table.within("tiers", 1..=2u8)? == Some(2),
             latency,
             explore: explore.unwrap_or(0.02),
             algorithm: table.choice("algorithm", &algorithms)?.unwrap_or(Algorithm::Rendezvous),
@@ -158,10 +161,10 @@ fn claim<T: Clone + Eq + Hash>(
 impl FromText for Territory {
     const KIND: &'static str = "a country code";
     const FIX: &'static str = "use the two letters of ISO 3166, like \"US\", or a subdivision, like \
-        \"US-CA\"; the United Kingdom is \"GB\"";
+        \"US-CA\"; the United Kingdom is \"GB\", Sweden \"SE\", Switzerland \"CH\" and Greece \"GR\"; for Europe, write continents = [\"EU\"]";
 
     fn from_text(text: &str) -> Option<Self> {
-        Self::parse(text).filter(|it| it.country.to_string() != "UK")
+        Self::parse(text).filter(|it| it.country.is_country())
     }
 }
 

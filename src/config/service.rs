@@ -12,6 +12,7 @@ use super::origin::{Origin, OriginHost, PublicUrl, S3};
 use super::rule::{self, Rule};
 use super::service_cache::ServiceCache;
 use super::service_content::ServiceContent;
+use super::service_steering::ServiceSteering;
 use super::{At, Domain, Fault, FromText, Name, RegionId, Router, Table};
 use crate::caching::compression::Coding;
 use crate::caching::policy::Policy;
@@ -41,6 +42,7 @@ pub struct Service {
     pub shield: Option<RegionId>,
     pub cache: ServiceCache,
     pub content: ServiceContent,
+    pub steering: ServiceSteering,
     pub https_only: bool,
     /// In order of preference.
     pub compress: Vec<Coding>,
@@ -90,9 +92,21 @@ impl Service {
         // The origin is then asked for plain bodies, and clients should not lose by that.
         let compress = table
             .or("compress", if content.reads_bodies() { Coding::ALL.into() } else { Vec::new() })?;
+        let (steering, shield) = (
+            ServiceSteering::read(table, regions)?,
+            table.optional("shield")?.map(|name| regions.region(&name)).transpose()?,
+        );
+        if shield.is_some_and(|shield| !steering.allows(shield)) {
+            return Err(table.fault(
+                "shield",
+                "this region does not serve the service",
+                "add it to `regions`, or choose one of those",
+            ));
+        }
         Ok(Self {
             content,
             is_confined,
+            steering,
             name,
             origin,
             backup_origins,
@@ -111,7 +125,7 @@ impl Service {
             ignore_query: table.list("ignore_query")?,
             signing_keys,
             lease: table.within("lease", leases)?,
-            shield: table.optional("shield")?.map(|name| regions.region(&name)).transpose()?,
+            shield,
             cache: ServiceCache::read(table, Policy::default())?,
         })
     }
@@ -134,6 +148,7 @@ impl Service {
             cache,
             https_only: false,
             content: ServiceContent::default(),
+            steering: ServiceSteering::default(),
             compress: Vec::new(),
             error_pages: Vec::new(),
             rules: Vec::new(),

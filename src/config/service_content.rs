@@ -8,6 +8,7 @@ use super::{Fault, FromText, Table};
 #[derive(Debug, Clone, Default)]
 pub struct ServiceContent {
     pub esi: bool,
+    pub content_steering: bool,
     /// With `shard_links`, how many names its pages' objects are spread over.
     pub shards: Option<NonZeroU16>,
     pub prefetch: Vec<Prefetch>,
@@ -36,6 +37,7 @@ impl ServiceContent {
         }
         Ok(Self {
             esi: table.or("esi", false)?,
+            content_steering: table.or("content_steering", false)?,
             shards: NonZeroU16::new(shards.unwrap_or(SHARDS)).filter(|_| has_links),
             prefetch: table.list("prefetch")?,
             prefetch_budget: table.within("prefetch_budget", 1..=100_000)?.unwrap_or(100),
@@ -45,6 +47,7 @@ impl ServiceContent {
     /// Whether its origin must be asked for plain bodies.
     pub fn reads_bodies(&self) -> bool {
         self.esi
+            || self.content_steering
             || self.shards.is_some()
             || self.prefetch.iter().any(|&method| method != Prefetch::Pattern)
     }

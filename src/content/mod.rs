@@ -7,3 +7,4 @@ pub mod html;
 pub mod manifest;
 pub mod numbering;
 pub mod predictor;
+pub mod steering;

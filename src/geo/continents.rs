@@ -7,6 +7,12 @@ pub fn of(country: Code) -> Option<Code> {
     CONTINENTS.iter().find(|(_, countries)| holds(countries)).map(|&(code, _)| Code(*code))
 }
 
+impl Code {
+    pub fn is_country(self) -> bool {
+        of(self).is_some()
+    }
+}
+
 const CONTINENTS: [(&[u8; 2], &str); 7] = [
     (
         b"AF",

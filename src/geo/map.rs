@@ -41,7 +41,7 @@ impl<R: Copy + Eq> GeoMap<R> {
 
     /// The region of a client that speaks for itself.
     pub fn region(&self, address: IpAddr) -> R {
-        match address.to_canonical() {
+        match self.untunnelled(address) {
             IpAddr::V4(address) => self.v4.region(address.into()),
             IpAddr::V6(address) => self.v6.region(address.into()),
         }
@@ -60,13 +60,33 @@ impl<R: Copy + Eq> GeoMap<R> {
                 let mapping = if subnet.is_ipv6() { MAPPED_PREFIX } else { 0 };
                 Scoped { scope: found.scope + mapping, ..found }
             }
-            IpAddr::V6(address) => self.v6.scoped(address.into(), resolver),
+            IpAddr::V6(address) => match self.untunnelled(subnet) {
+                // A Teredo client's address is at the end, which a subnet lacks.
+                IpAddr::V4(inner) if address.segments()[0] == SIX_TO_FOUR => {
+                    let found = self.v4.scoped(inner.into(), resolver);
+                    Scoped { scope: found.scope + 16, ..found }
+                }
+                _ => self.v6.scoped(address.into(), resolver),
+            },
         }
+    }
+
+    /// The IPv4 address within a 6to4 or Teredo one, unless a region lists the tunnel's own network.
+    fn untunnelled(&self, address: IpAddr) -> IpAddr {
+        let IpAddr::V6(outer) = address.to_canonical() else { return address.to_canonical() };
+        let inner = match outer.segments() {
+            [SIX_TO_FOUR, ..] => (outer.to_bits() >> 80) as u32,
+            [0x2001, 0, ..] => !outer.to_bits() as u32,
+            _ => return address,
+        };
+        let is_listed =
+            matches!(self.v6.matched(outer.into()).rule, Rule::Network { length: 16.., .. });
+        if is_listed { address } else { IpAddr::V4(inner.into()) }
     }
 
     /// The same region as [`Self::region`], with the reason for it.
     pub fn explain(&self, address: IpAddr) -> Explanation<R> {
-        let address = address.to_canonical();
+        let address = self.untunnelled(address);
         let Match { region, rule } = match address {
             IpAddr::V4(address) => self.v4.matched(address.into()),
             IpAddr::V6(address) => self.v6.matched(address.into()),
@@ -91,6 +111,7 @@ pub struct Conflict<R> {
     pub regions: [R; 2],
 }
 
+const SIX_TO_FOUR: u16 = 0x2002;
 /// The bits before the IPv4 address in `::ffff:a.b.c.d`.
 const MAPPED_PREFIX: u8 = 96;
 

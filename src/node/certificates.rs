@@ -102,7 +102,7 @@ impl Certificates {
         Ok(Arc::new(certificates))
     }
 
-    pub(super) fn server_tls(self: &Arc<Self>) -> anyhow::Result<Arc<ServerConfig>> {
+    pub fn server_tls(self: &Arc<Self>) -> anyhow::Result<Arc<ServerConfig>> {
         let mut tls = ServerConfig::builder_with_provider(crypto())
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()

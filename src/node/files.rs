@@ -3,6 +3,7 @@
 use std::fs::{DirBuilder, File};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
@@ -44,15 +45,49 @@ pub fn load<T: DeserializeOwned>(path: &Path) -> anyhow::Result<Option<T>> {
 
 /// Writes with mode 0600, and returns once the file would survive a power cut.
 pub fn save(path: &Path, data: &impl Serialize) -> anyhow::Result<()> {
-    let write = || {
-        let folder = path.parent().context("it has no folder")?;
-        let mut file = tempfile::NamedTempFile::new_in(folder)?;
-        file.write_all(&serde_json::to_vec_pretty(&Versioned { version: VERSION, data })?)?;
-        file.as_file().sync_all()?;
-        file.persist(path)?;
-        anyhow::Ok(File::open(folder)?.sync_all()?)
+    write(path, &encode(data)?)
+}
+
+/// The same, unless the file exists. Returns whether it wrote.
+pub fn save_new(path: &Path, data: &impl Serialize) -> anyhow::Result<bool> {
+    let bytes = encode(data)?;
+    let write = || match staged(path, &bytes)?.persist_noclobber(path) {
+        Err(refusal) if refusal.error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
+        result => result
+            .map_err(io::Error::from)
+            .and_then(|_| File::open(folder_of(path))?.sync_all())
+            .map(|()| true),
     };
     write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// As [`save`], with any bytes. A file that it replaces keeps its mode and, if that is allowed, its owner.
+pub fn write(path: &Path, bytes: &[u8]) -> anyhow::Result<()> {
+    let write = || {
+        let path = path.canonicalize().unwrap_or_else(|_| path.into());
+        let file = staged(&path, bytes)?;
+        if let Ok(old) = path.metadata() {
+            let _ = std::os::unix::fs::fchown(&file, Some(old.uid()), Some(old.gid()));
+            file.as_file().set_permissions(old.permissions())?;
+        }
+        file.persist(&path)?;
+        File::open(folder_of(&path))?.sync_all()
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn encode(data: &impl Serialize) -> serde_json::Result<Vec<u8>> {
+    serde_json::to_vec_pretty(&Versioned { version: VERSION, data })
+}
+
+fn staged(path: &Path, bytes: &[u8]) -> io::Result<tempfile::NamedTempFile> {
+    let mut file = tempfile::NamedTempFile::new_in(folder_of(path))?;
+    file.write_all(bytes)?;
+    file.as_file().sync_all().map(|()| file)
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."))
 }
 
 #[cfg(test)]

@@ -9,6 +9,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, UdpSocket};
 
 use crate::config::directory::Dht;
+use crate::config::dns::Encryption;
 use crate::config::{Config, Node};
 
 /// The kernel lowers this to `net.core.somaxconn`.
@@ -51,6 +52,8 @@ pub fn refuse_clashes(config: &Config, node: &Node) -> anyhow::Result<()> {
         |ip: &IpAddr| *ip == admin.ip() || ip.is_unspecified() || admin.ip().is_unspecified();
     let listeners = [
         is_router.then_some(("ports.dns", ports.dns)),
+        (is_router && config.dns.encrypted.contains(&Encryption::Tls))
+            .then_some(("ports.dot", ports.dot)),
         Some(("ports.http", ports.http)),
         config.tls.is_some().then_some(("ports.https", ports.https)),
         Some(("ports.peer", ports.peer)),

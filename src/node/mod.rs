@@ -179,7 +179,7 @@ impl Base {
 
     /// Waits until no resolver has an answer from before this node said that it is leaving.
     pub async fn outlast_answers(&self) {
-        let ttl = Duration::from_secs(self.config.borrow().routing.ttl.into());
+        let ttl = Duration::from_secs(self.config.borrow().longest_ttl().into());
         tracing::info!("serving on for the DNS TTL of {ttl:?}, then finishing transfers");
         tokio::time::sleep(LEAVING_MARGIN + ttl).await;
     }
@@ -223,6 +223,7 @@ fn check_reload(
         ("tls.http3", new.has_http3() != old.has_http3()),
         ("limits", new.limits != old.limits),
         ("dns.workers", new.dns.workers != old.dns.workers),
+        ("dns.encrypted", new.dns.encrypted != old.dns.encrypted),
         ("dns.xdp", new.dns.xdp != old.dns.xdp),
         ("log", new.log != old.log),
         ("peering.kademlia", new.directory.dht.is_some() != old.directory.dht.is_some()),

@@ -4,6 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use prometheus::{IntCounter, IntCounterVec, Registry, Result};
 
+use crate::config::Overflow;
 use crate::config::{Config, ServiceId};
 use crate::node::metrics::counters;
 use crate::routing::{Channel, Decision, Query};
@@ -16,6 +17,7 @@ pub struct Decisions {
     config: Arc<Config>,
     decisions: IntCounterVec,
     spills: IntCounterVec,
+    overflow: IntCounterVec,
     /// By service, then region, then `VIA`.
     rows: Box<[OnceLock<Row>]>,
 }
@@ -37,7 +39,13 @@ impl Decisions {
         let help = "Decisions that passed over an edge because it was full or warming up.";
         let spills =
             counters(registry, "waypost_spills_total", help, &["service", "region", "via"])?;
-        Ok(Self { rows: Self::rows(&config), config, decisions, spills })
+        let overflow = counters(
+            registry,
+            "waypost_overflow_total",
+            "Clients sent to another CDN.",
+            &["service", "via", "cdn"],
+        )?;
+        Ok(Self { rows: Self::rows(&config), config, decisions, spills, overflow })
     }
 
     /// Goes on with the same series.
@@ -47,6 +55,7 @@ impl Decisions {
             config,
             decisions: self.decisions.clone(),
             spills: self.spills.clone(),
+            overflow: self.overflow.clone(),
         }
     }
 
@@ -54,6 +63,11 @@ impl Decisions {
         (0..config.services.len() * config.regions.len() * VIA.len())
             .map(|_| OnceLock::new())
             .collect()
+    }
+
+    pub fn count_overflow(&self, service: ServiceId, query: Query, other: &Overflow) {
+        let via = VIA[usize::from(query.channel == Channel::Redirect)];
+        self.overflow.with_label_values(&[&*self.config[service].name, via, &other.name]).inc();
     }
 
     pub fn count(&self, service: ServiceId, query: Query, decision: &Decision) {

@@ -17,6 +17,8 @@ pub struct Gossip {
     pub drains: Drains,
     pub challenges: Challenges,
     pub totals: Option<Totals>,
+    /// Of its DNSSEC keys, the one that signs first.
+    pub key_tags: Vec<u16>,
     /// In a question: the nodes that fail the sender's probes.
     pub missed: Vec<String>,
     /// In an answer: those of them that pass the sender's.

@@ -1,6 +1,7 @@
 //! What a router knows of one node.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use super::deadline::RoundTrip;
@@ -15,6 +16,8 @@ pub struct Member {
     pub health: Health,
     pub round_trip: RoundTrip,
     pub witnesses: Witnesses,
+    /// Of its addresses after the first.
+    pub other_addresses: BTreeMap<IpAddr, Health>,
     /// Of an edge.
     pub edge: Option<EdgeId>,
     pub hit_ratio: HitRatio,
@@ -24,6 +27,8 @@ pub struct Member {
     pub round_trips: BTreeMap<String, u32>,
     /// Of a router.
     pub challenges: Challenges,
+    /// The tags of its DNSSEC keys.
+    pub key_tags: Vec<u16>,
 }
 
 impl Member {
@@ -39,6 +44,9 @@ impl Member {
             let is_probed = edge.is_none_or(|id| config[id].probe != Probe::None);
             let member = match known.remove(node.name.as_str()).filter(|_| is_probed) {
                 Some(mut member) => {
+                    member
+                        .other_addresses
+                        .retain(|address, _| node.addresses[1..].contains(address));
                     if edge.is_none_or(|id| !config[id].is_waypost()) {
                         member.origins_down.clear();
                     }
@@ -49,16 +57,26 @@ impl Member {
                     health: Health::new(now),
                     round_trip: RoundTrip::default(),
                     witnesses: Witnesses::default(),
+                    other_addresses: BTreeMap::new(),
                     edge,
                     hit_ratio: HitRatio::default(),
                     origins_down: BTreeSet::new(),
                     round_trips: BTreeMap::new(),
                     challenges: Challenges::default(),
+                    key_tags: Vec::new(),
                 },
             };
             (node.name.to_string(), member)
         };
         edges.chain(config.routers.iter().map(|router| (&router.node, None))).map(member).collect()
+    }
+
+    /// Those that fail while its first one answers.
+    pub fn dead_addresses(&self) -> impl Iterator<Item = IpAddr> {
+        let is_dead = |(_, health): &(&IpAddr, &Health)| {
+            health.state() == State::Down && self.health.state() == State::Up
+        };
+        self.other_addresses.iter().filter(is_dead).map(|(address, _)| *address)
     }
 
     /// Its state by all that the routers see.

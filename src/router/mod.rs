@@ -1,6 +1,7 @@
 //! The router: a name server and a redirect, which steer clients by what it knows of the edges.
 
 mod acme;
+mod addresses;
 pub mod api;
 #[cfg(feature = "bench")]
 pub mod bench;
@@ -17,6 +18,7 @@ mod member;
 mod metrics;
 mod pac;
 mod page;
+mod pathways;
 mod plain;
 mod probe;
 mod redirect;
@@ -53,11 +55,23 @@ pub async fn run(config: Arc<Config>, id: RouterId, mut control: Control) -> any
     metrics::register_fleet(&router)?;
     let latency = Latency::open(&router)?;
     let Router { base, snapshot, .. } = &*router;
-    base.serve_clients(Redirect::new(snapshot.clone(), node.ports.https, &base.registry)?, false)?;
+    let names = dns::Shared::new(
+        node,
+        base.identity.key(Purpose::DnsCookies),
+        snapshot.clone(),
+        &base.registry,
+    )?;
+    base.serve_clients(
+        dns::WithDns(
+            Redirect::new(snapshot.clone(), node.ports.https, &base.registry)?,
+            names.clone(),
+        ),
+        false,
+    )?;
     base.serve_peers(http::routes(peer_routes(&router)))?;
     base.serve_admin(api::for_admin(&router).merge(page::routes()))?;
-    let cookie_key = base.identity.key(Purpose::DnsCookies);
-    let _dns = dns::Server::start(node, cookie_key, snapshot.clone(), &base.registry)?;
+
+    let _dns = dns::Server::start(node, names, &*base.certificates.server_tls()?)?;
 
     let mut probes = Probes::default();
     probes.follow(&router, &config);

@@ -2,12 +2,14 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use futures_util::TryFutureExt;
 use futures_util::future::OptionFuture;
+use futures_util::future::join_all;
 use tokio::net::TcpStream;
 use tokio::time::{sleep, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
@@ -16,6 +18,7 @@ use super::deadline::{Exchange, NEVER_REACHED};
 use super::health::{Finding, INTERVAL, SLOW_INTERVAL};
 use super::plain;
 use super::shared::Router;
+use crate::config::Domain;
 use crate::config::{Config, Name, Node, Probe};
 use crate::fleet::report::{self, Report};
 
@@ -30,8 +33,14 @@ pub struct Probes(HashMap<Name, (Subject, AbortOnDropHandle<()>)>);
 #[derive(Clone, PartialEq)]
 enum Subject {
     Edge(Node),
-    Foreign(Node, String),
+    Foreign(Node, Get),
     Router(Node),
+}
+
+#[derive(Clone, PartialEq)]
+struct Get {
+    path: String,
+    host: Option<Domain>,
 }
 
 impl Probes {
@@ -39,9 +48,13 @@ impl Probes {
     pub fn follow(&mut self, router: &Arc<Router>, config: &Config) {
         let edges = config.edges.iter().filter_map(|edge| match &edge.probe {
             Probe::Report => Some((&edge.name, Subject::Edge(edge.node.clone()))),
-            Probe::Get(path) => {
-                Some((&edge.name, Subject::Foreign(edge.node.clone(), path.to_string())))
-            }
+            Probe::Get(path) => Some((
+                &edge.name,
+                Subject::Foreign(
+                    edge.node.clone(),
+                    Get { path: path.to_string(), host: edge.probe_host.clone() },
+                ),
+            )),
             Probe::None => None,
         });
         let others = config.routers.iter().filter(|other| other.name != router.name);
@@ -61,7 +74,49 @@ impl Probes {
 }
 
 async fn watch(router: Arc<Router>, subject: Subject) {
-    let (node, interval) = match &subject {
+    let (node, get) = match &subject {
+        Subject::Edge(node) => (node, None),
+        Subject::Foreign(node, get) => (node, Some(get)),
+        Subject::Router(_) => return watch_first(&router, &subject).await,
+    };
+    let others =
+        node.addresses[1..].iter().map(|&address| watch_other(&router, node, address, get));
+    tokio::join!(watch_first(&router, &subject), join_all(others));
+}
+
+async fn watch_other(router: &Router, edge: &Node, address: IpAddr, get: Option<&Get>) {
+    let port = SocketAddr::new(address, edge.ports.http);
+    loop {
+        let next = tokio::time::Instant::now() + SLOW_INTERVAL;
+        let ask = async {
+            // A router that has no IPv6 itself can say nothing of an edge's.
+            let own = SocketAddr::new(
+                if address.is_ipv4() {
+                    Ipv4Addr::UNSPECIFIED.into()
+                } else {
+                    Ipv6Addr::UNSPECIFIED.into()
+                },
+                0,
+            );
+            if UdpSocket::bind(own).and_then(|socket| socket.connect(port)).is_err() {
+                return Ok(Finding::Serving);
+            }
+            let stream = TcpStream::connect(port).await?;
+            OptionFuture::from(get.map(|get| ask_foreign(stream, port, get)))
+                .await
+                .unwrap_or(Ok(Finding::Serving))
+        };
+        let finding = router
+            .in_time(edge, Exchange::Short, ask)
+            .await
+            .unwrap_or_else(|error| Finding::Failed(format!("{error:#}")));
+        router.steering.lock().observe_address(&edge.name, address, finding, Instant::now());
+        sleep_until(next).await;
+    }
+}
+
+async fn watch_first(router: &Router, subject: &Subject) {
+    let (node, interval) = match subject {
         Subject::Edge(node) => (node, INTERVAL),
         Subject::Foreign(node, _) | Subject::Router(node) => (node, SLOW_INTERVAL),
     };
@@ -73,14 +128,25 @@ async fn watch(router: Arc<Router>, subject: Subject) {
     loop {
         let next = tokio::time::Instant::now() + interval;
         let knock = knocked.is_none_or(|at| at.elapsed() > KNOCK_INTERVAL);
-        let finding = match &subject {
+        let finding = match subject {
             Subject::Edge(_) => {
-                router.in_time(node, Exchange::Short, ask_edge(&router, node, knock)).await
+                router.in_time(node, Exchange::Short, ask_edge(router, node, knock)).await
             }
-            Subject::Foreign(_, path) => {
-                router.in_time(node, Exchange::Short, ask_foreign(&router, node, path)).await
+            Subject::Foreign(_, get) => {
+                let port = node.http_address();
+                let ask = async {
+                    ask_foreign(
+                        connect(router, node, port)
+                            .await
+                            .with_context(|| format!("http://{port}{}", get.path))?,
+                        port,
+                        get,
+                    )
+                    .await
+                };
+                router.in_time(node, Exchange::Short, ask).await
             }
-            Subject::Router(_) => ask_router(&router, node, knock).await,
+            Subject::Router(_) => ask_router(router, node, knock).await,
         };
         // A failure may mean that the path has grown longer, so it is measured again.
         knocked = if knock { Some(Instant::now()) } else { knocked }.filter(|_| finding.is_ok());
@@ -119,12 +185,16 @@ async fn ask_edge(router: &Router, edge: &Node, knock: bool) -> anyhow::Result<F
     Ok(Finding::Serving)
 }
 
-async fn ask_foreign(router: &Router, cache: &Node, path: &str) -> anyhow::Result<Finding> {
-    let address = cache.http_address();
-    let url = || format!("http://{address}{path}");
-    let stream = connect(router, cache, address).await.with_context(url)?;
-    let (response, _connection) =
-        plain::get(stream, &address.to_string(), path).await.with_context(url)?;
+async fn ask_foreign(
+    stream: TcpStream,
+    address: SocketAddr,
+    Get { path, host }: &Get,
+) -> anyhow::Result<Finding> {
+    let (url, host) = (
+        || format!("http://{address}{path}"),
+        host.as_ref().map_or_else(|| address.to_string(), Domain::to_string),
+    );
+    let (response, _connection) = plain::get(stream, &host, path).await.with_context(url)?;
     let status = response.status();
     ensure!(status.is_success() || status.is_redirection(), "{} answers {status}", url());
     Ok(Finding::Serving)

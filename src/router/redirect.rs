@@ -1,7 +1,6 @@
 //! The HTTP side of a router: sends each request to an edge with a redirect.
 
 use std::future::ready;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
@@ -16,13 +15,15 @@ use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::Full;
 use prometheus::{Histogram, HistogramOpts, IntCounter, Registry};
 
-use super::pac;
 use super::snapshot::{Loaded, Snapshot};
-use crate::config::{Config, EdgeId, ForwardProxy};
+use super::{pac, pathways};
+use crate::config::{EdgeId, ForwardProxy};
 use crate::node::http::{Handler, Interims, Peer, RequestBody};
 use crate::node::{forwarded, metrics};
+use crate::routing::location::{STEERING_PATH, Way};
+use crate::routing::rules::{Reach, Ruling, facts};
 use crate::routing::signing::Refusal;
-use crate::routing::target::{Addressed, NO_SERVICE, Target};
+use crate::routing::target::NO_SERVICE;
 use crate::routing::{Channel, Query, https};
 
 const FORMAT: HeaderName = HeaderName::from_static("x-waypost-format");
@@ -52,7 +53,8 @@ struct Shared {
 enum Answer {
     Go(HeaderValue),
     UseHttps(HeaderValue),
-    Ranked(Vec<String>),
+    Json(serde_json::Value),
+    Denied,
     /// `None` for a stranger.
     ProxyScript(Option<String>),
     /// Browsers follow no redirect of a preflight, so the router answers it.
@@ -108,7 +110,7 @@ impl Handler for Redirect {
 }
 
 fn answer<B>(snapshot: &Snapshot, request: &Request<B>, peer: Peer, https_port: u16) -> Answer {
-    let Loaded { config, services, locator, .. } = &**snapshot;
+    let Loaded { config, services, locator, countries, .. } = &**snapshot;
     let headers = request.headers();
     let client = forwarded::client(peer, headers, &config.routing.trusted_proxies);
     let Some(target) = services.of_request(request) else {
@@ -127,58 +129,72 @@ fn answer<B>(snapshot: &Snapshot, request: &Request<B>, peer: Peer, https_port: 
             headers: headers.get(ACCESS_CONTROL_REQUEST_HEADERS).cloned(),
         };
     }
+    let (service, path) =
+        (&config[target.service], request.uri().path_and_query().map_or("/", |path| path.as_str()));
+    let way = Way {
+        service: target.service,
+        addressed: target.addressed,
+        client: client.address,
+        tls: client.tls,
+    };
+    if service.content.content_steering && target.key.split('?').next() == Some(STEERING_PATH) {
+        return Answer::Json(pathways::manifest(
+            snapshot,
+            way,
+            request.uri().query().unwrap_or_default(),
+        ));
+    }
     if let Err(refusal) = services.admit(&target, SystemTime::now) {
         return Answer::Refused(refusal);
     }
-
+    let is_denied = || {
+        Ruling::of(
+            &service.rules,
+            &target.key,
+            &facts(request, Some(client.address), countries),
+            Reach::Client,
+        )
+        .is_ok_and(|it| it.is_denied)
+    };
+    if !service.rules.is_empty() && is_denied() {
+        return Answer::Denied;
+    }
     if config[target.service].https_only && !client.tls {
         return https::location(&config[target.service], request, https_port)
             .map_or(Answer::NoService, Answer::UseHttps);
     }
     let key = services.key_id(target.service, &target.key);
     let query = Query { region: locator.region(client.address), key, channel: Channel::Redirect };
-    let text = || format!("{}{}", config[target.service].name, target.key);
-    let decision = snapshot.decide(target.service, query, text);
-    let path = request.uri().path_and_query().map_or("/", |path| path.as_str());
-    let url = |edge| location(config, edge, &target, client, path);
-    let Some(&first) = decision.edges().first() else { return Answer::NoEdge };
-    if headers.get(FORMAT).is_some_and(|format| format.as_bytes().eq_ignore_ascii_case(b"json")) {
-        return Answer::Ranked(
-            snapshot
-                .table
-                .ranked(Some(target.service), query, &decision)
-                .take(MAX_RANKED)
-                .map(url)
-                .collect(),
-        );
-    }
-    // As bytes, since curl sends a query in raw UTF-8 and text must be ASCII.
-    HeaderValue::try_from(url(first).into_bytes()).map_or(Answer::NoService, Answer::Go)
-}
-
-/// `path` is the request's own path and query.
-pub fn location(
-    config: &Config,
-    edge: EdgeId,
-    target: &Target,
-    client: Peer,
-    path: &str,
-) -> String {
-    let edge = &config[edge];
-    let (scheme, port, usual_port) = match client.tls {
-        true => ("https://", edge.ports.https, 443),
-        false => ("http://", edge.ports.http, 80),
+    let wants_list =
+        headers.get(FORMAT).is_some_and(|format| format.as_bytes().eq_ignore_ascii_case(b"json"));
+    let list = |urls: Vec<String>| Answer::Json(serde_json::json!({ "urls": urls }));
+    let url = |edge: EdgeId| way.to(config, &config[edge], &config[edge].name, path);
+    let location = match snapshot.divert(target.service, query, None) {
+        Some(other) if wants_list => return list(vec![way.to_other(config, other, path)]),
+        Some(other) => way.to_other(config, other, path),
+        None => {
+            let decision = snapshot.decide(
+                target.service,
+                query,
+                snapshot.addresses.lacking(client.address),
+                || format!("{}{}", service.name, target.key),
+            );
+            let Some(&first) = decision.edges().first() else { return Answer::NoEdge };
+            if wants_list {
+                return list(
+                    snapshot
+                        .table
+                        .ranked(Some(target.service), query, &decision)
+                        .take(MAX_RANKED)
+                        .map(url)
+                        .collect(),
+                );
+            }
+            url(first)
+        }
     };
-    if target.addressed == Addressed::ByPath {
-        return format!(
-            "{scheme}{}{path}",
-            SocketAddr::new(edge.address_for(client.address), port)
-        );
-    }
-    let mut digits = itoa::Buffer::new();
-    let (colon, port) = if port == usual_port { ("", "") } else { (":", digits.format(port)) };
-    [scheme, &edge.name, ".", &config[target.service].name, ".", &config.zone, colon, port, path]
-        .concat()
+    // As bytes, since curl sends a query in raw UTF-8 and text must be ASCII.
+    HeaderValue::try_from(location.into_bytes()).map_or(Answer::NoService, Answer::Go)
 }
 
 impl Answer {
@@ -204,9 +220,10 @@ impl Answer {
                 set(LOCATION, location);
                 (StatusCode::PERMANENT_REDIRECT, Bytes::new())
             }
-            Self::Ranked(urls) => {
+            Self::Denied => (StatusCode::FORBIDDEN, "this request is not allowed\n".into()),
+            Self::Json(value) => {
                 set(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-                (StatusCode::OK, format!("{}\n", serde_json::json!({ "urls": urls })).into())
+                (StatusCode::OK, format!("{value}\n").into())
             }
             Self::ProxyScript(Some(script)) => {
                 set(CONTENT_TYPE, HeaderValue::from_static(pac::CONTENT_TYPE));

@@ -27,6 +27,9 @@ pub struct Status {
     pub hot_keys: Vec<HotKey>,
     #[serde(default)]
     pub round_trips: Vec<Distance>,
+    /// The routers whose DNSSEC keys do not go with this one's.
+    #[serde(default)]
+    pub other_keys: Vec<String>,
 }
 
 /// The least round trip that any edge of one region measures to another region.
@@ -75,6 +78,9 @@ pub struct NodeStatus {
     #[serde(default)]
     pub reached_by: Vec<String>,
     pub drained: bool,
+    /// Those that fail while its first one answers.
+    #[serde(default)]
+    pub dead_addresses: Vec<IpAddr>,
 }
 
 impl NodeStatus {
@@ -87,6 +93,7 @@ impl NodeStatus {
             state: health.state(),
             state_seconds: now.saturating_duration_since(health.since()).as_secs(),
             cause: health.fault().map(Into::into),
+            dead_addresses: member.dead_addresses().collect(),
             reached_by: witnesses.map(Into::into).collect(),
             drained,
         }

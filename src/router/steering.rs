@@ -1,6 +1,7 @@
 //! What a router knows of the fleet, and the snapshots that it makes from that.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,10 +9,12 @@ use arc_swap::ArcSwap;
 use prometheus::Registry;
 use tokio::sync::watch;
 
+use super::addresses::Addresses;
 use super::clock::unix_millis;
 use super::decisions::Decisions;
 use super::drains::Drains;
 use super::gossip::{Challenge, Challenges, Gossip, Sighting};
+use super::health::Health;
 use super::health::{Finding, State};
 use super::member::Member;
 use super::snapshot::{Loaded, Snapshot};
@@ -53,6 +56,7 @@ impl Steering {
             table: controller.tick(now, |_| routing::State::Up),
             decisions: decisions.clone(),
             routers_offered: Vec::new(),
+            addresses: Addresses::default(),
             challenges: Vec::new(),
         };
         let mut steering = Self {
@@ -107,6 +111,17 @@ impl Steering {
             State::Down => {
                 *challenges = Challenges::default();
                 tracing::warn!(cause = health.fault(), "{node} is down");
+            }
+        }
+    }
+
+    pub fn observe_address(&mut self, node: &str, address: IpAddr, finding: Finding, now: Instant) {
+        let Some(member) = self.members.get_mut(node) else { return };
+        let health = member.other_addresses.entry(address).or_insert_with(|| Health::new(now));
+        if health.observe(finding, now) {
+            match health.fault() {
+                Some(cause) => tracing::warn!(cause, "{node} does not answer at {address}"),
+                None => tracing::info!("{node} answers at {address} again"),
             }
         }
     }
@@ -187,6 +202,10 @@ impl Steering {
         }
     }
 
+    fn key_tags(&self) -> Vec<u16> {
+        self.loaded.authority.signer.as_ref().map(|signer| signer.tags()).unwrap_or_default()
+    }
+
     fn gossip(&self) -> Gossip {
         let own = &self.members[self.own_name.as_str()];
         Gossip {
@@ -194,6 +213,7 @@ impl Steering {
             leaving: own.health.state() == State::Leaving,
             drains: self.drains.clone(),
             challenges: own.challenges.clone(),
+            key_tags: self.key_tags(),
             ..Gossip::default()
         }
     }
@@ -211,10 +231,15 @@ impl Steering {
     }
 
     /// All but its drains, which must be stored too.
-    pub fn hear(&mut self, Gossip { name, leaving, challenges, totals, .. }: Gossip, now: Instant) {
+    pub fn hear(
+        &mut self,
+        Gossip { name, leaving, challenges, totals, key_tags, .. }: Gossip,
+        now: Instant,
+    ) {
         let is_other_router =
             |member: &&mut Member| member.edge.is_none() && *name != *self.own_name;
         let Some(other) = self.members.get_mut(&name).filter(is_other_router) else { return };
+        other.key_tags = key_tags;
         if let Some(totals) = totals {
             self.controller.hear(&name, totals, now);
         }
@@ -247,11 +272,17 @@ impl Steering {
                 challenges[id.index()].push(value.clone());
             }
         }
+        let members = &self.members;
+        let is_dead = |edge: EdgeId, address| {
+            config[edge].addresses.len() > 1
+                && members[config[edge].name.as_str()].dead_addresses().any(|it| it == address)
+        };
         self.controller.set_lost_origins(self.lost_origins());
         self.snapshot.store(Arc::new(Snapshot {
             loaded: self.loaded.clone(),
             table: self.controller.tick(now, |edge| states[edge.index()]),
             decisions: self.decisions.clone(),
+            addresses: Addresses::new(&config, is_dead),
             routers_offered: routers.iter().map(|state| Some(state) == best).collect(),
             challenges,
         }));
@@ -288,6 +319,17 @@ impl Steering {
                 },
             }
         };
+        let own_tags = self.key_tags();
+        let signs_otherwise = |router: &Node| {
+            let (other, own) = (member(router), &own_tags);
+            let lacks = |keys: &[u16], signing: &[u16]| {
+                signing.first().is_some_and(|tag| !keys.contains(tag))
+            };
+            router.name != self.own_name
+                && other.health.state() == State::Up
+                && other.health.last_answer().is_some()
+                && (lacks(&other.key_tags, own) || lacks(own, &other.key_tags))
+        };
         Status {
             router: self.own_name.to_string(),
             version: env!("CARGO_PKG_VERSION").into(),
@@ -297,6 +339,12 @@ impl Steering {
             routers: config.routers.iter().map(|router| node(router)).collect(),
             edges: config.edge_ids().map(edge).collect(),
             round_trips: Distance::between_regions(config, self.members.values()),
+            other_keys: config
+                .routers
+                .iter()
+                .filter(|router| signs_otherwise(router))
+                .map(|router| router.name.to_string())
+                .collect(),
             hot_keys: self
                 .controller
                 .hot_keys(HOT_KEYS_SHOWN)

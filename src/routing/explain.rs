@@ -50,7 +50,18 @@ pub enum Verdict {
 impl Table {
     /// What [`Table::route`] does with `query`. It counts nothing.
     pub fn explain(&self, service: Option<ServiceId>, query: Query) -> Explanation {
-        let (query, avoided) = (self.merged(query), self.detours.avoided(service));
+        self.explain_around(service, query, &[])
+    }
+
+    /// What [`Table::route_around`] does.
+    pub fn explain_around(
+        &self,
+        service: Option<ServiceId>,
+        query: Query,
+        unfit: &[EdgeId],
+    ) -> Explanation {
+        let query = self.merged(service, query);
+        let avoided = &*self.avoided(service, query, unfit);
         let spread = self.hot.get(&query);
         let mut shares = vec![0.0; self.edges.len()];
         let is_current =
@@ -78,6 +89,8 @@ impl Table {
                 load: self.edges[id.index()].load,
                 verdict: if share > 0.0 {
                     Verdict::Taken
+                } else if avoided.contains(&id) && unfit.contains(&id) {
+                    Verdict::NoAddress
                 } else {
                     self.why_not(id, query, avoided, passed)
                 },

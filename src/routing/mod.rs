@@ -10,6 +10,7 @@ mod explain;
 pub mod https;
 pub mod latency;
 pub mod locate;
+pub mod location;
 pub mod rules;
 pub mod signing;
 mod spread;

@@ -1,5 +1,6 @@
 //! The decision: which edges a request gets.
 
+use std::borrow::Cow;
 use std::fmt::Display;
 use std::sync::Arc;
 
@@ -28,6 +29,8 @@ pub struct Table {
     sizes: Vec<[usize; 3]>,
     pub(super) hot: HashMap<Query, Spread>,
     pub(super) detours: Detours,
+    /// For services that overflow, the share of their clients that the edges have room for, if not all.
+    pub(super) kept: HashMap<ServiceId, f64>,
 }
 
 /// Best first. If no edge is up, the leaving ones are offered, since they still serve. Failing
@@ -78,6 +81,7 @@ impl Table {
             sizes,
             hot: HashMap::default(),
             detours: Detours::default(),
+            kept: HashMap::default(),
         }
     }
 
@@ -93,16 +97,34 @@ impl Table {
         query: Query,
         text: impl FnOnce() -> T,
     ) -> Decision {
-        let (query, avoided) = (self.merged(query), self.detours.avoided(service));
-        let decision = match self.hot.get(&query) {
+        self.route_around(service, query, &[], text)
+    }
+
+    /// The same, without the `unfit` edges if there are others.
+    #[inline]
+    pub fn route_around<T: Display>(
+        &self,
+        service: Option<ServiceId>,
+        query: Query,
+        unfit: &[EdgeId],
+        text: impl FnOnce() -> T,
+    ) -> Decision {
+        let query = self.merged(service, query);
+        let avoided = &*self.avoided(service, query, unfit);
+        let mut decision = match self.hot.get(&query) {
             Some(spread) => {
                 if let Some(service) = service.filter(|_| !self.detours.is_empty()) {
                     spread.dealer.set_service(service);
                 }
                 let mut decision = spread.next(text);
                 // The plan is from before the key's service was known.
-                if avoided.iter().any(|edge| decision.edges().contains(edge)) {
-                    decision = self.home(query, avoided);
+                let is_unfit = |decision: &Decision| {
+                    avoided.iter().any(|edge| decision.edges().contains(edge))
+                };
+                if is_unfit(&decision) {
+                    let again =
+                        (0..MAX_REFUSALS).map(|_| spread.next(|| "")).find(|it| !is_unfit(it));
+                    decision = again.unwrap_or_else(|| self.cold(query, avoided, |_, _, _| ()));
                 }
                 self.counters.edges(query.channel, decision.edges(), Event::Hot);
                 decision
@@ -112,7 +134,74 @@ impl Table {
             }),
         };
         self.counters.key(&self.views, query, decision.edges());
+        if decision.len == 0 {
+            decision = self.last_resort(query);
+        }
         decision
+    }
+
+    #[inline]
+    pub(super) fn avoided<'a>(
+        &'a self,
+        service: Option<ServiceId>,
+        query: Query,
+        unfit: &[EdgeId],
+    ) -> Cow<'a, [EdgeId]> {
+        let detours = self.detours.avoided(service);
+        if unfit.is_empty() {
+            return detours.into();
+        }
+        let both: Vec<_> = detours
+            .iter()
+            .chain(unfit.iter().filter(|it| !detours.contains(it)))
+            .copied()
+            .collect();
+        let leaves_some =
+            self.regions(query).any(|region| self.width(region, query.channel, &both) > 0);
+        if leaves_some { both.into() } else { detours.into() }
+    }
+
+    /// For a service whose own regions have no edge up, while others have.
+    #[cold]
+    fn last_resort(&self, query: Query) -> Decision {
+        let all =
+            self.views.view(query.region).flat_map(|region| self.views.order(region, query.key));
+        let able = all.filter(|edge| {
+            self.edges[edge.index()].state != State::Drained
+                && self.views.edges[edge.index()].serves(query.channel)
+        });
+        let mut decision = Decision::default();
+        able.min_by_key(|edge| self.edges[edge.index()].state).inspect(|&edge| decision.push(edge));
+        decision
+    }
+
+    /// Which of the service's other CDNs takes this request, if any. A key's `point`, from 0 to 1, is
+    /// the same on every router.
+    pub fn overflow(&self, service: ServiceId, query: Query, point: f64) -> Option<usize> {
+        let (shares, mut end) = (&self.views.services.get(service.index())?.overflow, 0.0);
+        let fixed = shares.iter().position(|share| {
+            end += share;
+            point < end
+        });
+        fixed.or_else(|| {
+            let excess = 1.0 - self.kept.get(&service)?;
+            // One hot key may be more than all the room that there is.
+            let rest = if self.hot.contains_key(&self.merged(Some(service), query)) {
+                fastrand::f64()
+            } else {
+                (point - end) / (1.0 - end)
+            };
+            (rest < excess).then(|| (rest * 1e9) as usize % shares.len())
+        })
+    }
+
+    pub fn is_drained(&self, edge: EdgeId) -> bool {
+        self.edges[edge.index()].state == State::Drained
+    }
+
+    /// Where 1 is full. `None` for an edge without limits.
+    pub fn load(&self, edge: EdgeId) -> Option<f64> {
+        self.edges[edge.index()].load
     }
 
     /// The edges of `decision`, then every other edge on offer, for clients that fail over.
@@ -122,7 +211,7 @@ impl Table {
         query: Query,
         decision: &'a Decision,
     ) -> impl Iterator<Item = EdgeId> + 'a {
-        let avoided = self.detours.avoided(service);
+        let (query, avoided) = (self.merged(service, query), self.detours.avoided(service));
         let all =
             self.regions(query).flat_map(move |region| self.candidates(region, query, avoided));
         decision.edges().iter().copied().chain(all.filter(|edge| !decision.edges().contains(edge)))
@@ -185,7 +274,9 @@ impl Table {
     #[cold]
     pub(super) fn home(&self, query: Query, avoided: &[EdgeId]) -> Decision {
         let mut decision = Decision::default();
-        if let Some(region) = self.regions(query).next() {
+        if let Some(region) =
+            self.regions(query).find(|&region| self.width(region, query.channel, avoided) > 0)
+        {
             let width = self.width(region, query.channel, avoided);
             let edges = self.candidates(region, query, avoided).take(width);
             edges.for_each(|edge| decision.push(edge));
@@ -225,8 +316,12 @@ impl Table {
     }
 
     #[inline]
-    pub(super) fn merged(&self, query: Query) -> Query {
-        Query { channel: self.views.merged(query.channel), ..query }
+    pub(super) fn merged(&self, service: Option<ServiceId>, query: Query) -> Query {
+        Query {
+            channel: self.views.merged(query.channel),
+            region: self.views.seen_from(service, query.region),
+            ..query
+        }
     }
 
     #[inline]

@@ -1,17 +1,21 @@
 //! What the config says about who may serve whom. It changes only on a reload.
 
+use std::collections::hash_map::{Entry, HashMap};
 use std::iter;
 use std::time::Duration;
 
 use anyhow::Context;
 
 use super::Channel;
+use crate::config::ServiceId;
 use crate::config::{Config, EdgeId, Name, RegionId};
 use crate::placement::load::Limits;
 use crate::placement::{KeyId, Placement, mix};
 
 pub struct Views {
+    /// Those of the config, and then stand-ins, which have no edges and see only some of the others.
     pub regions: Vec<Region>,
+    pub services: Vec<Service>,
     pub edges: Vec<Edge>,
     pub answers: usize,
     /// Seconds.
@@ -22,11 +26,22 @@ pub struct Views {
     dual_stack: bool,
 }
 
-pub struct Region {
+pub struct Service {
     pub name: Name,
+    /// By the client's region, if only some regions serve it.
+    stand_ins: Vec<RegionId>,
+    /// The fixed share of each other CDN.
+    pub overflow: Vec<f64>,
+    /// Seconds.
+    pub ttl: f64,
+}
+
+pub struct Region {
+    pub name: String,
     pub edges: Vec<EdgeId>,
     placement: Placement,
     fallback: Vec<RegionId>,
+    sees_the_rest: bool,
 }
 
 pub struct Edge {
@@ -50,8 +65,8 @@ impl Views {
             let weights = edges.iter().map(|&id| (config[id].name.as_str(), config[id].weight));
             let placement = Placement::new(config.routing.algorithm, weights)
                 .with_context(|| format!("cannot place keys in region `{}`", region.name))?;
-            let (name, fallback) = (region.name.clone(), region.fallback.clone());
-            Ok(Region { name, edges, placement, fallback })
+            let (name, fallback) = (region.name.to_string(), region.fallback.clone());
+            Ok(Region { name, edges, placement, fallback, sees_the_rest: true })
         });
         let edges = config.edges.iter().map(|edge| Edge {
             name: edge.name.clone(),
@@ -63,7 +78,8 @@ impl Views {
             salt: KeyId::from_parts(["shed/", &edge.name]).words(),
         });
         let edges: Vec<_> = edges.collect();
-        Ok(Self {
+        let mut views = Self {
+            services: Vec::new(),
             regions: regions.collect::<anyhow::Result<_>>()?,
             dual_stack: edges.iter().all(|edge| edge.ipv4 && edge.ipv6),
             edges,
@@ -71,14 +87,63 @@ impl Views {
             ttl: config.routing.ttl.into(),
             requests_per_answer: config.routing.requests_per_answer,
             warm_up: config.routing.warm_up,
-        })
+        };
+        let mut known = HashMap::new();
+        for id in config.service_ids() {
+            let (steering, mut stand_ins) = (&config[id].steering, Vec::new());
+            for region in config.region_ids().filter(|_| steering.regions.is_some()) {
+                let view: Vec<_> = views
+                    .view(region)
+                    .filter(|&it| it.index() < config.regions.len() && steering.allows(it))
+                    .collect();
+                stand_ins.push(match known.entry(view) {
+                    Entry::Occupied(entry) => *entry.get(),
+                    Entry::Vacant(entry) => {
+                        let id = views.add_stand_in(config, entry.key())?;
+                        *entry.insert(id)
+                    }
+                });
+            }
+            let overflow = steering.overflow.iter().map(|it| it.share).collect();
+            views.services.push(Service {
+                name: config[id].name.clone(),
+                stand_ins,
+                overflow,
+                ttl: config.ttl_of(id).into(),
+            });
+        }
+        Ok(views)
+    }
+
+    fn add_stand_in(&mut self, config: &Config, view: &[RegionId]) -> anyhow::Result<RegionId> {
+        let id = u16::try_from(self.regions.len() + 1)
+            .context("services list too many different `regions`; give more of them the same")?
+            - 1;
+        let name = view.iter().map(|&region| format!("{}>", config[region].name)).collect();
+        let placement = Placement::new(config.routing.algorithm, iter::empty::<(&str, u32)>())?;
+        self.regions.push(Region {
+            name,
+            edges: Vec::new(),
+            placement,
+            fallback: view.into(),
+            sees_the_rest: false,
+        });
+        Ok(RegionId(id))
+    }
+
+    /// The region whose view a client of `service` in `region` has.
+    #[inline]
+    pub fn seen_from(&self, service: Option<ServiceId>, region: RegionId) -> RegionId {
+        service
+            .and_then(|it| self.services.get(it.index())?.stand_ins.get(region.index()))
+            .map_or(region, |it| *it)
     }
 
     /// The regions that a client in `region` may be sent to: its own, its fallbacks, the rest.
     #[inline]
     pub fn view(&self, region: RegionId) -> impl Iterator<Item = RegionId> + '_ {
         self.regions.get(region.index()).into_iter().flat_map(move |own| {
-            let all = (0..self.regions.len() as u16).map(RegionId);
+            let all = (0..self.regions.len() as u16 * u16::from(own.sees_the_rest)).map(RegionId);
             let rest = all.filter(move |other| *other != region && !own.fallback.contains(other));
             iter::once(region).chain(own.fallback.iter().copied()).chain(rest)
         })

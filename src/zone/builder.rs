@@ -16,6 +16,8 @@ const MAX_SET_BYTES: usize = 65_000;
 /// A compressed owner, and the type, class, TTL and length.
 const RECORD_OVERHEAD: usize = 12;
 
+const MAX_WARNINGS: usize = 20;
+
 /// A zone in the making.
 pub struct Builder {
     origin: Name,
@@ -23,6 +25,7 @@ pub struct Builder {
     records: Vec<Record>,
     data: Vec<u8>,
     pub(super) files: Vec<PathBuf>,
+    pub(super) warnings: Vec<Error>,
 }
 
 impl Builder {
@@ -31,7 +34,14 @@ impl Builder {
         let origin = origin.to_lowercase();
         let mut names = Names::default();
         names.insert(origin.wire());
-        Self { origin, names, records: Vec::new(), data: Vec::new(), files: vec![source.into()] }
+        Self {
+            origin,
+            names,
+            records: Vec::new(),
+            data: Vec::new(),
+            files: vec![source.into()],
+            warnings: Vec::new(),
+        }
     }
 
     /// Adds a record that no file holds. `data` is written as in a zone file.
@@ -45,8 +55,38 @@ impl Builder {
             .map_err(|fault| position.error(&self.files, fault))
     }
 
+    /// The same, with `data` in wire form.
+    pub fn add_wire(
+        &mut self,
+        owner: &Name,
+        ttl: u32,
+        kind: Type,
+        data: &[u8],
+    ) -> Result<(), Error> {
+        self.push(owner, ttl, kind, data, Position::default())
+            .map_err(|fault| Position::default().error(&self.files, fault))
+    }
+
+    /// Makes a name within the zone exist, though it may have no record.
+    pub fn add_name(&mut self, name: &Name) {
+        self.node(&name.to_lowercase());
+    }
+
+    /// Whether a name in lower case has a record of one of these types. It looks at every record.
+    pub fn has(&self, owner: &Name, kinds: &[Type]) -> bool {
+        self.names.find(owner.wire()).is_some_and(|node| {
+            self.records.iter().any(|it| it.node == node && kinds.contains(&it.kind))
+        })
+    }
+
+    pub(super) fn warn(&mut self, at: Position, fault: Fault) {
+        if self.warnings.len() < MAX_WARNINGS {
+            self.warnings.push(at.error(&self.files, fault));
+        }
+    }
+
     pub fn finish(self) -> Result<Zone, Error> {
-        let Self { origin, mut names, mut records, mut data, files } = self;
+        let Self { origin, mut names, mut records, mut data, files, warnings } = self;
         // Stable, so that each set is still in the order of the file.
         records.sort_by_key(|record| (record.node, record.kind));
         for set in records.chunk_by_mut(|a, b| (a.node, a.kind) == (b.node, b.kind)) {
@@ -65,7 +105,7 @@ impl Builder {
         records.shrink_to_fit();
         data.shrink_to_fit();
         names.bytes.shrink_to_fit();
-        let zone = Zone { origin, names, records, starts, data, files };
+        let zone = Zone { origin, names, records, starts, data, files, warnings };
         zone.sets().try_for_each(|set| check(&zone, set))?;
         for (kind, example) in [(Type::SOA, "ns1 hostmaster 1 2h 15m 2w 1m"), (Type::NS, "ns1")] {
             if zone.set(APEX, kind).is_none() {
@@ -143,6 +183,15 @@ fn check(zone: &Zone, set: RecordSet<'_>) -> Result<(), Error> {
         ));
     }
     match kind {
+        Type::SOA
+            if node != APEX
+                && zone.origin.moved(&Name::ROOT, &zone.origin) == Some(set.owner()) =>
+        {
+            refuse(&format!(
+                "has an SOA record, because its name lacks the final dot, as in Cloudflare's exports; write `{}`",
+                zone.origin
+            ))
+        }
         Type::SOA if node != APEX => refuse(&format!(
             "has an SOA record, which belongs only at the top of the zone, {}; check that `zone` \
              and the file agree",

@@ -7,11 +7,13 @@ pub struct Lexer<'t> {
     rest: &'t [u8],
     line: u32,
     entry_line: u32,
+    comment: &'t [u8],
+    is_cut: bool,
 }
 
 impl<'t> Lexer<'t> {
     pub fn new(text: &'t [u8]) -> Self {
-        Self { rest: text, line: 1, entry_line: 1 }
+        Self { rest: text, line: 1, entry_line: 1, comment: &[], is_cut: false }
     }
 
     /// The line on which the last entry started.
@@ -19,11 +21,16 @@ impl<'t> Lexer<'t> {
         self.entry_line
     }
 
+    /// The last comment of the last entry, and whether it starts in the middle of a word.
+    pub fn comment(&self) -> (&'t [u8], bool) {
+        (self.comment, self.is_cut)
+    }
+
     /// Replaces `tokens` with those of the next entry that has any. `None` at the end of the text.
     pub fn entry(&mut self, tokens: &mut Vec<Token<'t>>) -> Result<Option<Start>, Fault> {
         tokens.clear();
         while let Some(&first) = self.rest.first() {
-            self.entry_line = self.line;
+            (self.entry_line, self.comment, self.is_cut) = (self.line, &[], false);
             self.logical_line(tokens)?;
             if !tokens.is_empty() {
                 return Ok(Some(if is_blank(first) { Start::Indented } else { Start::Margin }));
@@ -38,7 +45,7 @@ impl<'t> Lexer<'t> {
             match byte {
                 b'\n' | b'(' | b')' => self.rest = after,
                 b';' => {
-                    self.take(|byte| byte == b'\n', false);
+                    self.comment = self.take(|byte| byte == b'\n', false);
                 }
                 b'"' => {
                     self.rest = after;
@@ -52,6 +59,7 @@ impl<'t> Lexer<'t> {
                 _ => {
                     let text = self.take(|byte| is_blank(byte) || b"\n();\"".contains(&byte), true);
                     tokens.push(Token { text, quoted: false });
+                    self.is_cut |= self.rest.starts_with(b";");
                 }
             }
             match byte {

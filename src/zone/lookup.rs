@@ -65,6 +65,15 @@ impl Zone {
         Answer { links, name, end }
     }
 
+    /// The types of a name in lower case, or of the wildcard that stands for it.
+    pub fn types_of<T>(&self, name: &Name, overlay: impl Fn(&Name) -> Option<T>) -> Vec<Type> {
+        let node = match self.find(name, Type::DS, &overlay) {
+            Found::Node(node) => Some(node),
+            _ => self.names.find(name.wire()),
+        };
+        node.into_iter().flat_map(|node| self.sets_at(node)).map(RecordSet::kind).collect()
+    }
+
     /// Walks down from the apex, because a cut or a DNAME hides all that is below it.
     fn find<T>(
         &self,
@@ -74,6 +83,11 @@ impl Zone {
     ) -> Found<'_, T> {
         let below_apex = |suffix: &&[u8]| suffix.len() > self.origin.wire().len();
         let path: SmallVec<[&[u8]; 8]> = name.suffixes().take_while(below_apex).collect();
+        if path.is_empty()
+            && let Some(value) = overlay(name)
+        {
+            return Found::Overlay(value);
+        }
         let (mut encloser, mut node) = (self.origin.clone(), Some(APEX));
         for step in path.iter().rev().filter_map(|step| Name::from_wire(step)) {
             if let Some(set) = node.and_then(|node| self.set(node, Type::DNAME)) {

@@ -21,6 +21,7 @@ pub use error::{Error, Fault};
 use error::{Position, fault};
 pub use lookup::{Answer, End, Link};
 pub use name::Name;
+pub use rdata::canonical;
 pub use types::Type;
 
 /// The checked, immutable records of one zone.
@@ -36,12 +37,23 @@ pub struct Zone {
     starts: Vec<u32>,
     data: Vec<u8>,
     files: Vec<PathBuf>,
+    warnings: Vec<Error>,
 }
 
 impl Zone {
     /// In lower case.
     pub fn origin(&self) -> &Name {
         &self.origin
+    }
+
+    /// What its files hold that may have been misread.
+    pub fn warnings(&self) -> &[Error] {
+        &self.warnings
+    }
+
+    /// Whether a name in lower case exists, and not by a wildcard.
+    pub fn lists(&self, name: &Name) -> bool {
+        self.names.find(name.wire()).is_some()
     }
 
     /// The records of one type at a name in lower case, whether or not a delegation hides them.
@@ -103,7 +115,7 @@ impl<'z> RecordSet<'z> {
     }
 
     /// Each record's data in wire form, with no name compressed.
-    pub fn data(self) -> impl Iterator<Item = &'z [u8]> {
+    pub fn data(self) -> impl Iterator<Item = &'z [u8]> + Clone {
         self.records.iter().map(move |record| record.data(&self.zone.data))
     }
 

@@ -26,6 +26,9 @@ impl Type {
     pub const RRSIG: Self = Self(46);
     pub const NSEC: Self = Self(47);
     pub const DNSKEY: Self = Self(48);
+    pub const CDS: Self = Self(59);
+    pub const CDNSKEY: Self = Self(60);
+    pub const NXNAME: Self = Self(128);
     pub const SVCB: Self = Self(64);
     pub const HTTPS: Self = Self(65);
     pub const CAA: Self = Self(257);

@@ -28,7 +28,11 @@ pub struct Fleet<'a> {
 impl<'a> Fleet<'a> {
     /// A router for the 32 edges of the DNS work, which do not run.
     pub fn routing(lab: &'a Lab) -> Result<Self> {
-        let mut tables = String::new();
+        Self::routing_with(lab, "")
+    }
+
+    pub fn routing_with(lab: &'a Lab, tables: &str) -> Result<Self> {
+        let mut tables = tables.to_owned();
         for region in 0..REGIONS {
             let networks = dns::network(region);
             tables += &format!("[[region]]\nname = 'r{region}'\nnetworks = ['{networks}']\n");
@@ -115,9 +119,13 @@ impl<'a> Fleet<'a> {
 }
 
 pub fn nameserver(lab: &Lab) -> Result<Entrant<Nameserver>> {
-    let fleet = Fleet::routing(lab)?;
+    nameserver_with(lab, "Waypost", "")
+}
+
+pub fn nameserver_with(lab: &Lab, name: &'static str, tables: &str) -> Result<Entrant<Nameserver>> {
+    let fleet = Fleet::routing_with(lab, tables)?;
     let at = Nameserver { address: (fleet.router, DNS).into(), steers: true };
-    nameservers::answering(lab, "Waypost", fleet.start_router()?, at)
+    nameservers::answering(lab, name, fleet.start_router()?, at)
 }
 
 pub fn redirector(lab: &Lab) -> Result<Web> {

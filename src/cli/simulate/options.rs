@@ -51,7 +51,7 @@ pub(super) enum Other {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Traffic")]
 pub(super) struct TrafficArgs {
-    /// Common, combined, Squid or Waypost JSON logs, or one key a line; plain, gzip or xz; - for
+    /// Common, combined, Squid, CloudFront or JSON logs, or one key a line; plain, gzip or xz; - for
     /// standard input
     #[arg(long, value_name = "LIST", num_args = 1..)]
     pub(super) trace: Vec<PathBuf>,

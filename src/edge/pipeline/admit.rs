@@ -114,7 +114,16 @@ fn to_service(
     let (service, id) =
         (&settings.config[target.service], services.key_id(target.service, &target.key));
     observation.target(settings, &target, id);
-    let refusal = if service.https_only && !client.tls {
+    let backend = &settings.backends[target.service.index()];
+    let refusal = if !backend.is_served_here() {
+        Some(
+            Answer::error(
+                StatusCode::MISDIRECTED_REQUEST,
+                "this service is not served in this region",
+            )
+            .into(),
+        )
+    } else if service.https_only && !client.tls {
         Some(
             Answer::redirect(
                 StatusCode::PERMANENT_REDIRECT,
@@ -131,7 +140,7 @@ fn to_service(
     };
     Some(Identified {
         service: target.service,
-        backend: settings.backends[target.service.index()].clone(),
+        backend: backend.clone(),
         key: target.key.into(),
         id,
         prefix_len: target.prefix_len,

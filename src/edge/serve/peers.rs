@@ -83,7 +83,7 @@ impl Shared {
         let settings = self.pipeline.settings();
         let service = settings.config.cached_named(service)?;
         let (backend, id) = (
-            settings.backends[service.index()].for_key(key)?,
+            settings.backends[service.index()].for_key(key).filter(|it| it.is_served_here())?,
             settings.services.key_id(service, key),
         );
         let mut request = CacheRequest::new(

@@ -201,6 +201,10 @@ impl Backend {
         &self.config[self.id]
     }
 
+    pub fn is_served_here(&self) -> bool {
+        self.service().steering.allows(self.config[self.tree.own].region)
+    }
+
     /// The level of this edge's fills for `key`.
     pub fn level(&self, key: KeyId) -> Level {
         self.tree.level(key, self.service().shield)

@@ -344,7 +344,12 @@ impl<'a> Route<'a> {
             return None;
         }
         self.may_detour = false;
-        let mut regions: Vec<_> = tree.regions().collect();
+        let mut regions: Vec<_> = tree
+            .regions()
+            .enumerate()
+            .filter(|&(at, region)| at == 0 || fetch.service.steering.allows(region))
+            .map(|(_, region)| region)
+            .collect();
         regions[1..].sort_by_key(|&region| links.distances.to(&config[region].name));
         let is_tried = |id: &EdgeId| self.passed.contains(&config[*id].name);
         let in_service = |id: EdgeId| is_tried(&id) || self.in_service(fetch)(id);

@@ -10,12 +10,12 @@ use serde::{Deserialize, Serialize};
 use super::input::Input;
 use super::refusal::Refusal;
 use crate::config::{Config, Rule};
-use crate::node::http::Peer;
 use crate::placement::load::Steered;
-use crate::router::redirect;
+use crate::router::addresses::Addresses;
 use crate::router::shared::Router;
 use crate::router::status::Via;
 use crate::routing::locate::Locator;
+use crate::routing::location::Way;
 use crate::routing::rules::{Countries, Reach, Ruling, facts};
 use crate::routing::target::Services;
 use crate::routing::url::{Url, UrlError};
@@ -120,16 +120,25 @@ impl Request {
             }
         };
         let query = Query { key: name.unwrap_or(object), region, channel };
-        let ranking = table.explain(Some(target.service), query);
+        let addresses = Addresses::new(config, |_, _| false);
+        let unfit = client
+            .filter(|_| via == Via::Redirect)
+            .map_or(&[][..], |client| addresses.lacking(client));
+        let ranking = table.explain_around(Some(target.service), query, unfit);
 
         let taken = ranking
             .edges
             .iter()
             .find(|edge| edge.verdict == Verdict::Taken && via == Via::Redirect);
-        let peer = Peer { address, tls: url.scheme == "https://" };
+        let way = Way {
+            service: target.service,
+            addressed: target.addressed,
+            client: address,
+            tls: url.scheme == "https://",
+        };
         let edge = taken.and_then(|taken| config.edge_named(&taken.edge));
         let location =
-            edge.map(|edge| redirect::location(config, edge, &target, peer, &url.path_and_query));
+            edge.map(|edge| way.to(config, &config[edge], &config[edge].name, &url.path_and_query));
         let region = config.regions.get(region.index()).map(|region| region.name.to_string());
         let rules = self.rules(&config[target.service].rules, &url, &target.key, countries)?;
         Ok(Explained {

@@ -57,9 +57,10 @@ pub(super) async fn answer(
         |name: &String| config.region_named(name).ok_or_else(|| Refusal::unknown("region", name));
     let mut regions = request.regions.iter().map(named).collect::<Result<Vec<_>, _>>()?;
     if regions.is_empty() {
-        regions.extend(
-            config.region_ids().filter(|&id| config.edges.iter().any(|edge| edge.region == id)),
-        );
+        regions.extend(config.region_ids().filter(|&id| {
+            config[target.service].steering.allows(id)
+                && config.edges.iter().any(|edge| edge.region == id)
+        }));
     }
     let order = Prefetch {
         service: config[target.service].name.to_string(),

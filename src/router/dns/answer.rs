@@ -6,13 +6,17 @@ use std::time::{Duration, SystemTime};
 use super::State;
 use super::code::Code;
 use super::cookie::CookieKey;
-use super::names::{Role, ServiceName};
+use super::dnssec::Charge;
 use super::query::{Query, Question};
 use super::rate_limit::{RateLimit, Verdict};
 use super::reply::{CLASS_IN, MAX_UDP_SIZE, Options, Reply};
-use super::sections::{Sections, Subject};
-use crate::config::Name;
-use crate::zone::{End, Type};
+use super::sections::Sections;
+use super::served::Served;
+use super::subject::Subject;
+use super::tiers::Child;
+use super::writer::{Signing, Unwritten, Writer};
+use crate::config::{Name, RegionId};
+use crate::zone::Type;
 
 /// What any client can take over UDP (RFC 1035, section 4.2.1).
 const MIN_UDP_SIZE: u16 = 512;
@@ -35,6 +39,7 @@ pub struct Client {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Transport {
     Udp,
+    /// Or anything else that proves its sender, and carries messages of any size.
     Tcp,
 }
 
@@ -46,6 +51,12 @@ pub struct Now {
     pub uptime: Duration,
 }
 
+impl Now {
+    fn unix_seconds(self) -> u32 {
+        self.wall.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs() as u32
+    }
+}
+
 /// What became of a query.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Outcome {
@@ -53,6 +64,11 @@ pub struct Outcome {
     pub code: Code,
     pub truncated: bool,
     pub verdict: Verdict,
+    pub subnet: Option<IpAddr>,
+    /// The client's, if the answer goes by it.
+    pub region: Option<RegionId>,
+    /// It needed a signature that the budget did not allow.
+    pub is_over_budget: bool,
 }
 
 impl Responder {
@@ -76,10 +92,8 @@ impl Responder {
         let query = &Query::read(packet)?;
         let edns = query.edns.as_ref();
         let offered = edns.and_then(|edns| edns.cookie);
-        let cookie = offered.map(|cookie| {
-            let seconds = now.wall.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-            self.cookie_key.check(cookie, client.address, seconds.as_secs() as u32)
-        });
+        let cookie =
+            offered.map(|cookie| self.cookie_key.check(cookie, client.address, now.unix_seconds()));
         let has_valid_cookie = cookie.as_ref().is_some_and(|cookie| cookie.was_valid);
         let options = Options {
             cookie: cookie.as_ref().map(|cookie| &cookie.option[..]),
@@ -101,7 +115,7 @@ impl Responder {
         };
         let asked = match (query.fault, &query.question, offered) {
             (Some(code), ..) => Err(code),
-            (None, Some(question), _) => refusal(state, question).map_or(Ok(question), Err),
+            (None, Some(question), _) => zone_for(state, question).map(|served| (question, served)),
             // A query may ask for a cookie alone (RFC 7873, section 5.4).
             (None, None, Some(cookie)) if cookie.has_server_part() && !has_valid_cookie => {
                 Err(Code::BadCookie)
@@ -109,25 +123,64 @@ impl Responder {
             (None, None, Some(_)) => Err(Code::NoError),
             (None, None, None) => Err(Code::FormErr),
         };
-        let found =
-            asked.map(|asked| (state.authority().lookup(&asked.name, asked.kind), asked.kind));
-        let (code, verdict, fits) = match &found {
-            Err(code) => (*code, limit(Subject::Refusal), true),
-            // Unlike an empty answer, a failure lets resolvers go on with the one they have.
-            Ok((found, kind)) if is_steered(&found.end, *kind) && state.is_drained() => {
-                (Code::ServFail, limit(Subject::Refusal), true)
-            }
-            Ok((found, kind)) => {
+        let (subnet, is_proven) = (
+            edns.and_then(|edns| edns.subnet?.address),
+            has_valid_cookie || client.transport != Transport::Udp,
+        );
+        let (mut region, mut written) = (None, Ok(()));
+        let (mut code, verdict) = match asked {
+            Err(code) => (code, limit(Subject::Refusal)),
+            Ok((question, served)) => {
+                let found = served.lookup(&question.name, question.kind);
                 // Judged before edges are chosen, so that a forged flood adds nothing to their load.
-                let verdict = limit(Subject::of(found, *kind));
-                let subnet = edns.and_then(|edns| edns.subnet?.address);
-                let mut sections =
-                    Sections { state, resolver: client.address, subnet, reply: &mut reply };
-                let fits = verdict != Verdict::Send || sections.write(found, *kind).is_ok();
-                (Code::of(&found.end), verdict, fits)
+                let verdict = limit(Subject::of(&found, question.kind));
+                let signer = state
+                    .authority()
+                    .signer
+                    .as_ref()
+                    .filter(|_| edns.is_some_and(|edns| edns.dnssec_ok));
+                let charge = if is_proven {
+                    Charge::Proven(now.uptime)
+                } else {
+                    Charge::Unproven(now.uptime)
+                };
+                let signing =
+                    signer.map(|signer| Signing { signer, now: now.unix_seconds(), charge });
+                let child = Child::of(state, served, question, client.address, &self.nsid);
+                let origin = child.as_ref().map_or(served.zone.origin(), |child| &child.origin);
+                reply.compact_ok = signing.is_some() && edns.is_some_and(|edns| edns.compact_ok);
+                let hides_absence = (signing.is_some() && !reply.compact_ok)
+                    || child.as_ref().is_some_and(|child| child.refers);
+                let out = Writer { reply: &mut reply, served, origin, signing };
+                let mut sections = Sections {
+                    state,
+                    resolver: client.address,
+                    subnet,
+                    out,
+                    region: None,
+                    has_failed: false,
+                };
+                written = match &child {
+                    _ if verdict != Verdict::Send => Ok(()),
+                    Some(child) => sections.write_in(child, &found, question.kind),
+                    None => sections.write(&found, question.kind),
+                };
+                region = sections.region;
+                match Code::of(&found.end) {
+                    // Unlike an empty answer, a failure lets resolvers go on with the one they have.
+                    _ if sections.has_failed => (Code::ServFail, verdict),
+                    Code::NxDomain if hides_absence => (Code::NoError, verdict),
+                    code => (code, verdict),
+                }
             }
         };
-        let truncated = !fits || verdict == Verdict::Slip;
+        // A real resolver comes back over TCP, where no forged flood has used the budget up.
+        let is_over_budget = written == Err(Unwritten::OverBudget);
+        if code == Code::ServFail || (is_over_budget && is_proven) {
+            (code, written, reply.authoritative) = (Code::ServFail, Ok(()), false);
+            reply.clear();
+        }
+        let truncated = written.is_err() || verdict == Verdict::Slip;
         if truncated {
             reply.truncate();
         }
@@ -135,24 +188,30 @@ impl Responder {
         if verdict == Verdict::Drop {
             out.clear();
         }
-        Some(Outcome { kind: query.question.as_ref().map(|q| q.kind), code, truncated, verdict })
+        Some(Outcome {
+            kind: query.question.as_ref().map(|q| q.kind),
+            code,
+            truncated,
+            verdict,
+            subnet,
+            region,
+            is_over_budget,
+        })
     }
 }
 
-fn refusal(state: &impl State, question: &Question) -> Option<Code> {
-    let is_ours = matches!(question.class, CLASS_IN | CLASS_ANY)
-        && question.name.is_within(state.authority().zone.origin());
-    match question.kind {
-        Type::OPT | Type::TSIG => Some(Code::FormErr),
-        _ if !is_ours => Some(Code::Refused),
+fn zone_for<'s>(state: &'s impl State, question: &Question) -> Result<&'s Served, Code> {
+    let authority = state.authority();
+    let served = authority
+        .zone_of(&question.name, question.kind)
+        .filter(|_| matches!(question.class, CLASS_IN | CLASS_ANY));
+    match (question.kind, served) {
+        (Type::OPT | Type::TSIG | Type::NXNAME, _) => Err(Code::FormErr),
         // A copy of the zone would lack the steered names.
-        Type::AXFR | Type::IXFR => Some(Code::Refused),
-        Type::TKEY | Type::MAILA | Type::MAILB => Some(Code::NotImp),
-        _ => None,
+        (_, None) | (Type::AXFR | Type::IXFR, _) => Err(Code::Refused),
+        // No validator asks for signatures apart from what they sign.
+        (Type::RRSIG, _) if authority.signer.is_some() => Err(Code::Refused),
+        (Type::TKEY | Type::MAILA | Type::MAILB, _) => Err(Code::NotImp),
+        (_, Some(served)) => Ok(served),
     }
-}
-
-fn is_steered(end: &End<'_, ServiceName>, kind: Type) -> bool {
-    matches!(end, End::Overlay(ServiceName { role: Role::Steered(_), .. }))
-        && matches!(kind, Type::A | Type::AAAA | Type::ANY)
 }

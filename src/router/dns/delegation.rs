@@ -4,45 +4,69 @@ use std::net::IpAddr;
 
 use super::Authority;
 use super::authority::address_type;
+use super::authority::name_of;
+use super::doubts::doubt;
+use super::served::Served;
 use crate::config::Config;
-use crate::zone::{End, Name, RecordSet, Type};
+use crate::zone::{Name, RecordSet, Type};
 
 /// Of those about single records. A generated zone can repeat one mistake a million times.
 const MAX_RECORD_WARNINGS: usize = 20;
 
 impl Authority {
-    /// The NS and glue records to add to the parent zone, as lines of a zone file.
+    /// The NS, glue and DS records to add to the parent zones, as lines of a zone file.
     pub fn delegation(&self) -> Vec<String> {
-        let Some(servers) = self.name_servers() else { return Vec::new() };
-        let (origin, ttl) = (self.zone.origin(), servers.ttl());
-        let glue = servers.targets().flat_map(|host| {
-            let addresses = self.addresses(&host).into_iter();
-            addresses.map(move |ip| format!("{host} {ttl} IN {} {ip}", address_type(ip)))
-        });
-        servers.targets().map(|host| format!("{origin} {ttl} IN NS {host}")).chain(glue).collect()
+        let mut lines = Vec::new();
+        let has_own_parent = |it: &&Served| {
+            self.zone_of(it.zone.origin(), Type::DS)
+                .is_some_and(|parent| !std::ptr::eq(parent, *it))
+        };
+        for served in self.zones.iter().filter(|it| !has_own_parent(it)) {
+            let Some(servers) = name_servers(served) else { continue };
+            let (origin, ttl) = (served.zone.origin(), servers.ttl());
+            lines.extend(servers.targets().map(|host| format!("{origin} {ttl} IN NS {host}")));
+            for host in servers.targets().filter(|host| host.is_within(origin)) {
+                lines.extend(
+                    self.addresses(&host)
+                        .into_iter()
+                        .map(|ip| format!("{host} {ttl} IN {} {ip}", address_type(ip))),
+                );
+            }
+            lines.extend(
+                self.signer
+                    .iter()
+                    .map(|signer| format!("{origin} {ttl} IN DS {}", signer.ds_text(origin))),
+            );
+        }
+        lines
     }
 
     /// What is served as written, but is unlikely to be meant. Each says what to do.
     pub fn warnings(&self, config: &Config) -> Vec<String> {
-        let mut warnings = self.name_server_warnings(config);
+        let mut warnings = Vec::new();
+        for served in &self.zones {
+            warnings.extend(self.name_server_warnings(served, config));
+            warnings.extend(served.zone.warnings().iter().map(ToString::to_string));
+            let doubts = served
+                .zone
+                .sets()
+                .filter_map(|set| Some(set.error(doubt(served, set, self.signer.is_some())?)));
+            warnings.extend(doubts.take(MAX_RECORD_WARNINGS).map(|doubt| doubt.to_string()));
+        }
         for host in config.services.iter().flat_map(|service| &service.hostnames) {
-            let Ok(name) = Name::parse(host.as_bytes(), &Name::ROOT) else { continue };
-            if name.is_within(self.zone.origin()) && self.has_no_address(&name) {
-                warnings.push(format!(
-                    "{host} is in `hostnames` and in this zone, but has no address; add a CNAME \
-                     from it to its service in the zone file"
-                ));
+            let Ok(name) = name_of(host) else { continue };
+            let Some(served) = self.zone_of(&name, Type::A) else { continue };
+            if let Some(set) = served.zone.addresses(&name).next() {
+                warnings.push(set.error(format!("{host} is in `hostnames`, but this record keeps it from being steered; remove the record")).to_string());
             }
         }
-        let doubts = self.zone.sets().filter_map(|set| Some(set.error(self.doubt(set)?)));
-        warnings.extend(doubts.take(MAX_RECORD_WARNINGS).map(|doubt| doubt.to_string()));
         warnings
     }
 
-    fn name_server_warnings(&self, config: &Config) -> Vec<String> {
-        let Some(servers) = self.name_servers() else { return Vec::new() };
+    fn name_server_warnings(&self, served: &Served, config: &Config) -> Vec<String> {
+        let Some(servers) = name_servers(served) else { return Vec::new() };
         let (inside, outside): (Vec<_>, Vec<_>) =
-            servers.targets().partition(|host| host.is_within(self.zone.origin()));
+            servers.targets().partition(|host| self.zone_of(host, Type::A).is_some());
         let mut causes = Vec::new();
         let mut published = Vec::new();
         for host in &inside {
@@ -70,60 +94,20 @@ impl Authority {
         causes.into_iter().map(|cause| servers.error(cause).to_string()).collect()
     }
 
-    fn doubt(&self, set: RecordSet<'_>) -> Option<String> {
-        let (origin, owner, kind) = (self.zone.origin(), set.owner(), set.kind());
-        let doubled = origin.moved(&Name::ROOT, origin).filter(|doubled| doubled != origin);
-        let names = || set.targets().chain([owner.clone()]);
-        if let Some(name) =
-            doubled.and_then(|doubled| names().find(|name| name.is_within(&doubled)))
-        {
-            return Some(format!("{name} has the zone's name twice; is a final dot missing?"));
-        }
-        let is_foreign = |name: &Name| !name.labels().all(<[u8]>::is_ascii);
-        // Service discovery (RFC 6763) is the one use of DNS with names in UTF-8.
-        if !matches!(kind, Type::PTR | Type::SRV | Type::TXT)
-            && let Some(name) = names().find(is_foreign)
-        {
-            return Some(format!(
-                "{name} is not ASCII, so no client will ask for it; write its xn-- form, or \
-                 remove the invisible character"
-            ));
-        }
-        if kind == Type::DNSKEY && owner == *origin {
-            let advice = "answers carry no signatures; remove the zone's DS record from its parent";
-            return Some(format!("the zone has a DNSKEY, but {advice}"));
-        }
-        let hides = |ancestor: Name| {
-            let is_glue = matches!(kind, Type::A | Type::AAAA);
-            let at_cut =
-                ancestor == owner && matches!(kind, Type::NS | Type::DS | Type::NSEC | Type::RRSIG);
-            let cut = self.zone.get(&ancestor, Type::NS);
-            let cut = cut.filter(|_| ancestor != *origin && !is_glue && !at_cut);
-            cut.or_else(|| self.zone.get(&ancestor, Type::DNAME).filter(|_| ancestor != owner))
-        };
-        let ancestors = owner.suffixes().take_while(|name| name.len() >= origin.wire().len());
-        let cover = ancestors.filter_map(Name::from_wire).find_map(hides)?;
-        Some(format!(
-            "the {kind} record of {owner} is never served, because the {} of {} hides it; remove one",
-            cover.kind(),
-            cover.owner()
-        ))
-    }
-
-    fn name_servers(&self) -> Option<RecordSet<'_>> {
-        self.zone.get(self.zone.origin(), Type::NS)
-    }
-
-    fn has_no_address(&self, name: &Name) -> bool {
-        let lacks = |kind| matches!(self.lookup(name, kind).end, End::NoName | End::NoData);
-        lacks(Type::A) && lacks(Type::AAAA)
-    }
-
     fn addresses(&self, host: &Name) -> Vec<IpAddr> {
         let read = |data: &[u8]| {
             let v4 = <[u8; 4]>::try_from(data).map(IpAddr::from);
             v4.or_else(|_| <[u8; 16]>::try_from(data).map(IpAddr::from)).ok()
         };
-        self.zone.addresses(host).flat_map(RecordSet::data).filter_map(read).collect()
+        self.zone_of(host, Type::A)
+            .into_iter()
+            .flat_map(|it| it.zone.addresses(host))
+            .flat_map(RecordSet::data)
+            .filter_map(read)
+            .collect()
     }
+}
+
+fn name_servers(served: &Served) -> Option<RecordSet<'_>> {
+    served.zone.get(served.zone.origin(), Type::NS)
 }

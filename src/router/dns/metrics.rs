@@ -43,6 +43,9 @@ const SECONDS: [f64; 10] = [1e-5, 2.5e-5, 5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 5e-3, 
 pub struct Metrics {
     pub udp_duration: Histogram,
     pub tcp_duration: Histogram,
+    pub tls_duration: Histogram,
+    pub quic_duration: Histogram,
+    pub https_duration: Histogram,
     pub unsent: IntCounter,
     pub tcp_connections: IntGauge,
     pub tcp_evictions: IntCounter,
@@ -51,6 +54,7 @@ pub struct Metrics {
     slipped: IntCounter,
     dropped: IntCounter,
     ignored: IntCounter,
+    unsigned: IntCounter,
 }
 
 impl Metrics {
@@ -74,6 +78,9 @@ impl Metrics {
         Ok(Self {
             udp_duration: durations.with_label_values(&["udp"]),
             tcp_duration: durations.with_label_values(&["tcp"]),
+            tls_duration: durations.with_label_values(&["tls"]),
+            quic_duration: durations.with_label_values(&["quic"]),
+            https_duration: durations.with_label_values(&["https"]),
             unsent: counter(
                 "waypost_dns_send_errors_total",
                 "UDP replies that the kernel refused.",
@@ -87,17 +94,24 @@ impl Metrics {
             truncated: counter("waypost_dns_truncated_total", "Replies too large to send whole.")?,
             slipped: limited.with_label_values(&["truncated"]),
             dropped: limited.with_label_values(&["dropped"]),
+            unsigned: counter(
+                "waypost_dns_over_signing_budget_total",
+                "Queries for made-up names that were truncated or failed, unsigned.",
+            )?,
             ignored: counter("waypost_dns_ignored_total", "Packets that were not queries.")?,
         })
     }
 
     pub fn count(&self, outcome: Option<Outcome>) {
-        let Some(Outcome { kind, code, truncated, verdict }) = outcome else {
+        let Some(Outcome { kind, code, truncated, verdict, is_over_budget, .. }) = outcome else {
             return self.ignored.inc();
         };
         let row = TYPES.iter().position(|&known| Some(known) == kind).unwrap_or(TYPES.len());
         if let Some(column) = CODES.iter().position(|&(known, _)| known == code) {
             self.queries[row][column].inc();
+        }
+        if is_over_budget {
+            self.unsigned.inc();
         }
         match verdict {
             Verdict::Send if truncated => self.truncated.inc(),

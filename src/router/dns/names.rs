@@ -5,7 +5,10 @@ use foldhash::HashMap;
 use crate::config::{Config, EdgeId, ServiceId, shard_number};
 use crate::zone::{Name, Type};
 
+#[derive(Default)]
 pub struct Names {
+    /// Those that stand among the zone's own records, by their wire form.
+    pub placed: HashMap<Box<[u8]>, ServiceName>,
     services: HashMap<Box<[u8]>, ServiceId>,
     edges: HashMap<Box<[u8]>, EdgeId>,
     has_acme: bool,
@@ -22,7 +25,11 @@ pub struct ServiceName {
 pub enum Role {
     /// The service's own name, or the shard name with this number.
     Steered(Option<u16>),
+    /// A name of the customer's own, steered as the service's is.
+    Hostname,
     Routers,
+    /// Under two tiers, a name server's name that leads to whichever routers are up.
+    Standby,
     Edge(EdgeId),
     Challenge,
 }
@@ -36,6 +43,7 @@ impl Names {
                 .collect(),
             edges: config.edge_ids().map(|id| (config[id].name.as_bytes().into(), id)).collect(),
             has_acme: config.acme().is_some(),
+            placed: HashMap::default(),
         }
     }
 

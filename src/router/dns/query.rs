@@ -13,6 +13,8 @@ pub const NSID: u16 = 3;
 pub const CLIENT_SUBNET: u16 = 8;
 pub const COOKIE: u16 = 10;
 pub const DNSSEC_OK: u16 = 0x8000;
+/// The resolver takes NXDOMAIN with a compact denial (RFC 9824, section 5.1).
+pub const COMPACT_OK: u16 = 0x4000;
 
 /// As much of a query as could be read, which is what its reply echoes.
 pub struct Query<'p> {
@@ -34,6 +36,7 @@ pub struct Question {
 pub struct Edns<'p> {
     pub udp_size: u16,
     pub dnssec_ok: bool,
+    pub compact_ok: bool,
     pub wants_nsid: bool,
     pub subnet: Option<Subnet<'p>>,
     pub cookie: Option<Cookie<'p>>,
@@ -93,7 +96,12 @@ impl<'p> Query<'p> {
     }
 
     fn read_edns(&mut self, udp_size: u16, [version, flags]: [u16; 2], options: &'p [u8]) {
-        let bare = || Edns { udp_size, dnssec_ok: flags & DNSSEC_OK != 0, ..Edns::default() };
+        let bare = || Edns {
+            udp_size,
+            dnssec_ok: flags & DNSSEC_OK != 0,
+            compact_ok: flags & COMPACT_OK != 0,
+            ..Edns::default()
+        };
         let edns = match version & 0xFF {
             0 => bare().with_options(options).ok_or(Code::FormErr),
             _ => Err(Code::BadVers),

@@ -38,6 +38,7 @@ pub struct Reply<'a> {
     pub authoritative: bool,
     /// The length of the client subnet for which the answer holds.
     pub scope: u8,
+    pub compact_ok: bool,
     query: &'a Query<'a>,
     options: [(u16, Option<&'a [u8]>); 3],
     out: &'a mut Vec<u8>,
@@ -76,6 +77,7 @@ impl<'a> Reply<'a> {
         Self {
             authoritative: false,
             scope: 0,
+            compact_ok: false,
             query,
             options,
             room: usize::from(size) - opt,
@@ -109,9 +111,13 @@ impl<'a> Reply<'a> {
 
     /// Drops every record, so that no resolver can take a part of the answer for the whole.
     pub fn truncate(&mut self) {
+        self.clear();
+        self.truncated = true;
+    }
+
+    pub fn clear(&mut self) {
         self.out.truncate(self.question_end);
         self.counts = [0; 3];
-        self.truncated = true;
     }
 
     pub fn finish(mut self, code: Code) {
@@ -133,7 +139,8 @@ impl<'a> Reply<'a> {
     }
 
     fn opt(&mut self, code: Code, dnssec_ok: bool) {
-        let flags = if dnssec_ok { query::DNSSEC_OK } else { 0 };
+        let flags = if dnssec_ok { query::DNSSEC_OK } else { 0 }
+            | if self.compact_ok { query::COMPACT_OK } else { 0 };
         self.out.push(0);
         put_words(self.out, [Type::OPT.0, MAX_UDP_SIZE, (code as u16 >> 4) << 8, flags, 0]);
         let start = self.out.len();

@@ -1,21 +1,19 @@
-//! Opens the DNS port, and closes it again.
+//! Opens the DNS ports, and closes them again.
 
 use std::net::{Shutdown, UdpSocket};
 use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
-use std::time::Instant;
 
-use arc_swap::ArcSwap;
-use prometheus::Registry;
+use rustls::ServerConfig;
 use socket2::SockRef;
 use tokio_util::sync::CancellationToken;
 
-use super::metrics::Metrics;
 use super::shared::Shared;
-use super::{Responder, State, tcp, udp, xdp};
+use super::{State, quic, tcp, udp, xdp};
 use crate::config::Node;
+use crate::config::dns::Encryption;
 use crate::node::listen;
 
 /// Of the default. More than this would only wait for the network card.
@@ -32,33 +30,26 @@ pub struct Server {
 }
 
 impl Server {
-    /// Answers from whatever `state` holds when a query comes. Needs a Tokio runtime, for TCP.
+    /// Needs a Tokio runtime.
     pub fn start<S: State>(
         node: &Node,
-        cookie_key: [u8; 32],
-        state: Arc<ArcSwap<S>>,
-        registry: &Registry,
+        shared: Arc<Shared<S>>,
+        tls: &ServerConfig,
     ) -> anyhow::Result<Self> {
         let cores = || thread::available_parallelism().map_or(1, NonZero::get).min(MAX_WORKERS);
-        let workers = state.load().config().dns.workers.unwrap_or_else(cores);
+        let settings = shared.state.load().config().dns.clone();
+        let workers = settings.workers.unwrap_or_else(cores);
         // UDP first, so that whoever finds the TCP port open can count on both.
         let sockets = udp::bind(node, workers)?;
         let listeners = listen::tcp(&node.listen, node.ports.dns, "ports.dns")?;
 
         let mut server = Self {
-            stop: CancellationToken::new(),
+            stop: shared.stop.clone(),
             stopping: Arc::default(),
             workers: Vec::new(),
             xdp: None,
             xdp_workers: Vec::new(),
         };
-        let shared = Arc::new(Shared {
-            state,
-            metrics: Metrics::new(registry)?,
-            stop: server.stop.clone(),
-            responder: Responder::new(node.name.clone(), cookie_key),
-            started: Instant::now(),
-        });
         for socket in sockets.into_iter().map(Arc::new) {
             let (own, shared, stopping) = (socket.clone(), shared.clone(), server.stopping.clone());
             let worker = thread::Builder::new().name("dns-udp".into());
@@ -66,7 +57,7 @@ impl Server {
                 .workers
                 .push((socket, worker.spawn(move || udp::serve(&own, &shared, &stopping))?));
         }
-        if let Some(interface) = &shared.state.load().config().dns.xdp {
+        if let Some(interface) = &settings.xdp {
             let (attached, sockets) = xdp::attach(node, interface)?;
             tracing::info!(queues = sockets.len(), "answering UDP on {interface} through AF_XDP");
             server.xdp = Some(attached);
@@ -78,7 +69,22 @@ impl Server {
                     .push(worker.spawn(move || xdp::serve(socket, &shared, &stopping))?);
             }
         }
-        tcp::serve(listeners, shared);
+        let speaking = |protocol: &[u8]| {
+            let mut tls = tls.clone();
+            tls.alpn_protocols = vec![protocol.into()];
+            tls
+        };
+        if settings.encrypted.contains(&Encryption::Tls) {
+            tcp::serve(
+                listen::tcp(&node.listen, node.ports.dot, "ports.dot")?,
+                Some(Arc::new(speaking(b"dot")).into()),
+                shared.clone(),
+            );
+        }
+        if settings.encrypted.contains(&Encryption::Quic) {
+            quic::serve(node, speaking(b"doq"), &shared)?;
+        }
+        tcp::serve(listeners, None, shared);
         Ok(server)
     }
 }

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use smallvec::SmallVec;
 
 use super::authority::Authority;
+use crate::config::Overflow;
 use crate::config::{Config, EdgeId, RegionId, RouterId, ServiceId};
 use crate::placement::KeyId;
 use crate::routing::locate::Locator;
@@ -22,8 +23,25 @@ pub trait State: Send + Sync + 'static {
         region: RegionId,
         family: Family,
     ) -> SmallVec<[EdgeId; 8]>;
-    /// Whether there are edges, and all of them are drained.
-    fn is_drained(&self) -> bool;
+    /// The other CDN that takes this query in place of the edges. A `client` makes each network a key of its own.
+    fn overflow(
+        &self,
+        _service: ServiceId,
+        _key: &KeyId,
+        _region: RegionId,
+        _family: Family,
+        _client: Option<IpAddr>,
+    ) -> Option<&Overflow> {
+        None
+    }
+
+    /// Whether an edge that is offered fails to answer at this one of its addresses.
+    fn is_dead(&self, _edge: EdgeId, _address: IpAddr) -> bool {
+        false
+    }
+
+    /// Whether all the edges that may serve it are drained.
+    fn is_drained(&self, service: ServiceId) -> bool;
     fn router_is_up(&self, router: RouterId) -> bool;
     /// The TXT values of the service's `_acme-challenge`.
     fn challenges(&self, service: ServiceId) -> &[String];

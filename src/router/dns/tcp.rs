@@ -1,16 +1,17 @@
-//! DNS over TCP (RFC 7766).
+//! DNS over TCP (RFC 7766) and TLS (RFC 7858).
 
-use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
+use prometheus::Histogram;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpListener;
 use tokio::time::timeout_at;
-use tokio_util::sync::CancellationToken;
+use tokio_rustls::TlsAcceptor;
 
+use super::open::Open;
 use super::shared::Shared;
 use super::{Client, State, Transport};
 
@@ -20,15 +21,24 @@ const READ_SIZE: usize = 1024;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
 
 /// Serves on the current runtime until the server stops.
-pub fn serve<S: State>(listeners: Vec<TcpListener>, shared: Arc<Shared<S>>) {
+pub fn serve<S: State>(
+    listeners: Vec<TcpListener>,
+    tls: Option<TlsAcceptor>,
+    shared: Arc<Shared<S>>,
+) {
     let open = Arc::new(Mutex::new(Open::default()));
     for listener in listeners {
-        let accept = accept(listener, shared.clone(), open.clone());
+        let accept = accept(listener, tls.clone(), shared.clone(), open.clone());
         tokio::spawn(shared.stop.clone().run_until_cancelled_owned(accept));
     }
 }
 
-async fn accept<S: State>(listener: TcpListener, shared: Arc<Shared<S>>, open: Arc<Mutex<Open>>) {
+async fn accept<S: State>(
+    listener: TcpListener,
+    tls: Option<TlsAcceptor>,
+    shared: Arc<Shared<S>>,
+    open: Arc<Mutex<Open>>,
+) {
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
             // Out of descriptors, most likely, which only time can mend.
@@ -43,41 +53,16 @@ async fn accept<S: State>(listener: TcpListener, shared: Arc<Shared<S>>, open: A
         let client = Client { address: peer.ip().to_canonical(), transport: Transport::Tcp };
         let mut connection =
             Connection { client, turn, shared: shared.clone(), open: open.clone() };
-        tokio::spawn(async move { close.run_until_cancelled(connection.serve(stream)).await });
+        let (tls, shared) = (tls.clone(), shared.clone());
+        tokio::spawn(close.run_until_cancelled_owned(async move {
+            let Some(tls) = tls else {
+                return connection.serve(stream, &shared.metrics.tcp_duration).await;
+            };
+            let stream = timeout_at(connection.deadline(), tls.accept(stream)).await??;
+            connection.serve(stream, &shared.metrics.tls_duration).await
+        }));
         // Lets the evicted close, and the newcomer be read, before a flood brings more.
         tokio::task::yield_now().await;
-    }
-}
-
-/// The open connections, from the one that has been idle longest.
-#[derive(Default)]
-struct Open {
-    by_turn: BTreeMap<u64, CancellationToken>,
-    turns: u64,
-}
-
-impl Open {
-    /// Closes the idlest to make room, since turning newcomers away would let idlers hold the port.
-    /// Returns the newcomer's turn, and how many were closed.
-    fn admit(&mut self, close: CancellationToken, limit: usize) -> (u64, u64) {
-        let mut evicted = 0;
-        while self.by_turn.len() >= limit
-            && let Some((_, idlest)) = self.by_turn.pop_first()
-        {
-            idlest.cancel();
-            evicted += 1;
-        }
-        (self.push(close), evicted)
-    }
-
-    fn renew(&mut self, turn: u64) -> u64 {
-        self.by_turn.remove(&turn).map_or(turn, |close| self.push(close))
-    }
-
-    fn push(&mut self, close: CancellationToken) -> u64 {
-        self.turns += 1;
-        self.by_turn.insert(self.turns, close);
-        self.turns
     }
 }
 
@@ -89,7 +74,11 @@ struct Connection<S> {
 }
 
 impl<S: State> Connection<S> {
-    async fn serve(&mut self, mut stream: TcpStream) -> io::Result<()> {
+    async fn serve(
+        &mut self,
+        mut stream: impl AsyncRead + AsyncWrite + Unpin,
+        duration: &Histogram,
+    ) -> io::Result<()> {
         let (mut input, mut output) = (Vec::new(), Vec::new());
         // Only a whole query moves the deadline, so a trickle of bytes holds nothing open.
         let mut deadline = self.deadline();
@@ -108,8 +97,9 @@ impl<S: State> Connection<S> {
             }
             self.turn = self.open.lock().renew(self.turn);
             timeout_at(self.deadline(), stream.write_all(&output)).await??;
+            timeout_at(self.deadline(), stream.flush()).await??;
             let seconds = start.elapsed().as_secs_f64();
-            (0..answered).for_each(|_| self.shared.metrics.tcp_duration.observe(seconds));
+            (0..answered).for_each(|_| duration.observe(seconds));
             deadline = self.deadline();
             output.clear();
             output.shrink_to(READ_SIZE);
@@ -142,7 +132,7 @@ impl<S: State> Connection<S> {
 
 impl<S> Drop for Connection<S> {
     fn drop(&mut self) {
-        self.open.lock().by_turn.remove(&self.turn);
+        self.open.lock().leave(self.turn);
         self.shared.metrics.tcp_connections.dec();
     }
 }

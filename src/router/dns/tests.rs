@@ -72,7 +72,7 @@ impl State for Fixed {
         self.config.edge_ids().collect()
     }
 
-    fn is_drained(&self) -> bool {
+    fn is_drained(&self, _: ServiceId) -> bool {
         false
     }
 
@@ -153,8 +153,9 @@ fn a_mangled_query_gets_a_well_formed_reply_or_none() {
 fn the_direct_path_to_a_service_s_name_finds_what_the_walk_through_the_zone_does() {
     for_all(queries(), |Fixed { authority, .. }, _, (packet, _)| {
         let asked = query::Query::read(&packet).unwrap().question.unwrap();
-        let walk = authority.zone.lookup(&asked.name, asked.kind, |n| authority.service_name(n));
-        let [direct, walk] = [authority.lookup(&asked.name, asked.kind), walk].map(|found| {
+        let served = authority.main();
+        let walk = served.zone.lookup(&asked.name, asked.kind, |n| served.made(n));
+        let [direct, walk] = [served.lookup(&asked.name, asked.kind), walk].map(|found| {
             let name = if let End::Overlay(name) = found.end { Some(name) } else { None };
             (found.links.len(), found.name, name)
         });

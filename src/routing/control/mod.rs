@@ -12,6 +12,7 @@ mod keys;
 mod plan;
 mod tick;
 mod totals;
+mod valve;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -21,12 +22,14 @@ use foldhash::HashMap;
 pub use keys::HotKey;
 pub use totals::Totals;
 
+use self::valve::Valve;
 use super::counters::{Counters, EdgeCounts};
 use super::detours::{Detours, LostOrigins};
 use super::table::Standing;
 use super::views::Views;
 use super::{State, Table};
 use crate::config::{Config, EdgeId, RegionId};
+use crate::config::{Name, ServiceId};
 use crate::placement::load::{Traffic, Usage};
 use edge::{Account, Demand};
 use evidence::Evidence;
@@ -44,6 +47,8 @@ pub struct Controller {
     keys: Keys,
     peers: Peers,
     lost_origins: LostOrigins,
+    /// By the service's name.
+    valves: HashMap<Name, Valve>,
     /// The load up to which the last plan filled edges.
     level: f64,
 }
@@ -70,6 +75,7 @@ impl Controller {
             keys: Keys::default(),
             peers: Peers::default(),
             lost_origins: LostOrigins::new(),
+            valves: HashMap::default(),
             level: plan::TARGET,
         })
     }
@@ -84,8 +90,13 @@ impl Controller {
         let mut known: HashMap<_, _> = names.zip(self.accounts.drain(..)).collect();
         let account = |name| known.remove(name).unwrap_or_else(|| Account::new(0.0));
         self.accounts = new.edges.iter().map(|edge| &edge.name).map(account).collect();
-        let regions: Vec<Option<RegionId>> =
-            old.regions.iter().map(|region| config.region_named(&region.name)).collect();
+        let names: HashMap<_, _> =
+            new.regions.iter().enumerate().map(|(at, region)| (&region.name, at)).collect();
+        let regions: Vec<Option<RegionId>> = old
+            .regions
+            .iter()
+            .map(|region| Some(RegionId(*names.get(&region.name)? as u16)))
+            .collect();
         self.keys.renumber(&regions);
         self.peers.renumber(new);
         self.lost_origins.clear();
@@ -121,7 +132,9 @@ impl Controller {
         let (views, counters) = (self.table.views.clone(), self.table.counters.clone());
         let states: Vec<_> = views.edge_ids().map(state).collect();
         self.warm(&views, &states, seconds);
-        self.table = Arc::new(self.plan(views, counters, &states));
+        let mut table = self.plan(views, counters, &states);
+        self.turn_valves(&mut table, seconds);
+        self.table = Arc::new(table);
         self.table.clone()
     }
 
@@ -171,6 +184,36 @@ impl Controller {
             account.reconcile(&tick, views, self.peers.sent(edge), self.peers.count());
         }
         seconds
+    }
+
+    fn turn_valves(&mut self, table: &mut Table, seconds: f64) {
+        let (views, mut earlier) = (table.views.clone(), std::mem::take(&mut self.valves));
+        for (service, id) in views
+            .services
+            .iter()
+            .zip((0..).map(ServiceId))
+            .filter(|(it, _)| !it.overflow.is_empty())
+        {
+            let all = views
+                .view(views.seen_from(Some(id), RegionId(0)))
+                .flat_map(|region| &views.regions[region.index()].edges);
+            let edges: Vec<_> = all
+                .copied()
+                .filter(|edge| table.edges[edge.index()].state <= table.offered.min(State::Leaving))
+                .collect();
+            let traffic: Traffic = edges.iter().map(|&edge| self.load(edge).traffic).sum();
+            let room: f64 = edges
+                .iter()
+                .map(|edge| views.edges[edge.index()].limits.load(traffic).recip())
+                .sum();
+            let by_name: f64 =
+                edges.iter().map(|edge| self.accounts[edge.index()].usage.names.requests).sum();
+            let lag = Usage::MEMORY + service.ttl / 2.0 * by_name / traffic.requests.max(1.0);
+            let mut valve = earlier.remove(&service.name).unwrap_or(Valve::OPEN);
+            let kept = if edges.is_empty() { 0.0 } else { valve.turn(room.recip(), lag, seconds) };
+            self.valves.insert(service.name.clone(), valve);
+            table.kept.extend((kept < 1.0).then_some((id, kept)));
+        }
     }
 
     fn warm(&mut self, views: &Views, states: &[State], seconds: f64) {

@@ -110,6 +110,9 @@ impl Replay {
             if !more {
                 return Ok(None);
             }
+            if self.parser.is_heading(self.lines.line()) {
+                continue;
+            }
             let Some(entry) = self.parser.parse(self.lines.line()) else {
                 let first = || Unreadable {
                     count: 0,
@@ -130,7 +133,7 @@ impl Replay {
                 name: self
                     .wants_names
                     .then(|| format!("{site} {}", String::from_utf8_lossy(&entry.target)).into()),
-                client: self.wants_clients.then(|| number(entry.client)).flatten(),
+                client: self.wants_clients.then(|| number(&entry.client)).flatten(),
             }));
         }
     }

@@ -1,10 +1,13 @@
 //! One line of a log, in each format.
 
 use std::borrow::Cow;
+use std::net::IpAddr;
 use std::str::{self, FromStr};
 
 use jiff::Timestamp;
 use serde::Deserialize;
+use serde_json::Value;
+use smallvec::SmallVec;
 
 use super::lines::MAX_LINE;
 
@@ -15,6 +18,10 @@ pub enum Format {
     Squid,
     /// Waypost's own.
     Json,
+    /// nginx's, Caddy's and their like.
+    OtherJson,
+    /// Its standard log, with tabs.
+    CloudFront,
     /// One key a line.
     Keys,
 }
@@ -29,7 +36,7 @@ pub struct Entry<'a> {
     pub cacheable: bool,
     pub bytes: Option<u64>,
     pub size: Option<u64>,
-    pub client: &'a [u8],
+    pub client: Cow<'a, [u8]>,
 }
 
 pub struct Parser {
@@ -59,13 +66,17 @@ impl Format {
             let mut parser = Parser::new(format);
             sample.iter().filter(|line| parser.parse(line).is_some()).count()
         };
-        let logs = [Self::Common, Self::Squid, Self::Json].map(|format| (score(format), format));
+        let logs = [Self::OtherJson, Self::CloudFront, Self::Common, Self::Squid, Self::Json]
+            .map(|format| (score(format), format));
         let (read, best) = logs.into_iter().max_by_key(|&(read, _)| read)?;
         // Any text would pass for keys, and a log in an unknown format would replay as all misses.
         let is_key = |line: &&Vec<u8>| {
             let fields = line.split(|byte| b" \t,;|".contains(byte)).count();
             let is_url = line.starts_with(b"/") || line.starts_with(b"http");
-            (fields < 3 || is_url) && !line.starts_with(b"{") && key(line).is_some()
+            (fields < 3 || is_url)
+                && !has_columns(line)
+                && !line.starts_with(b"{")
+                && key(line).is_some()
         };
         let keys = sample.iter().filter(is_key).count();
         if read > 0 { Some(best) } else { (2 * keys > sample.len()).then_some(Self::Keys) }
@@ -83,6 +94,8 @@ impl Parser {
             Format::Common => self.common(line),
             Format::Squid => squid(line),
             Format::Json => self.json(line),
+            Format::OtherJson => self.other_json(line),
+            Format::CloudFront => self.cloudfront(line),
             Format::Keys => key(line),
         }
     }
@@ -92,12 +105,7 @@ impl Parser {
         // A client or a virtual host may be an IPv6 address in brackets.
         let bracket = line.windows(2).position(|pair| pair == b" [")?;
         let (head, (time, rest)) = (&line[..bracket], cut(&line[bracket + 2..], b']')?);
-        let mut head = words(head);
-        let (first, second) = (head.next()?, head.next()?);
-        let (site, client) = match cut(first, b':').filter(|_| head.nth(1).is_some()) {
-            Some((host, port)) if number::<u16>(port).is_some() => (Some(host), second),
-            _ => (None, first),
-        };
+        let (site, client) = site_and_client(head)?;
 
         let rest = rest.trim_ascii_start().strip_prefix(b"\"")?;
         let mut escaped = false;
@@ -122,7 +130,7 @@ impl Parser {
             cacheable: is_cacheable(method),
             bytes: Some(bytes?),
             size: None,
-            client,
+            client: client.into(),
         })
     }
 
@@ -138,8 +146,78 @@ impl Parser {
             cacheable: line.method.is_none_or(|method| is_cacheable(method.as_bytes())),
             bytes: line.bytes,
             size: line.size,
-            client: line.client.unwrap_or_default().as_bytes(),
+            client: line.client.unwrap_or_default().as_bytes().into(),
         })
+    }
+
+    /// Each field is looked for under the names that people give it.
+    fn other_json<'a>(&mut self, line: &'a [u8]) -> Option<Entry<'a>> {
+        let line: Value = serde_json::from_slice(line).ok()?;
+        let text = |names: &[&str]| {
+            let found = names
+                .iter()
+                .flat_map(|name| [&line["request"][name], &line[name]])
+                .find(|it| it.is_string() || it.is_number())?;
+            Some(found.as_str().map_or_else(|| found.to_string(), Into::into))
+        };
+        let request: Vec<_> = line["request"].as_str().unwrap_or_default().split(' ').collect();
+        let from_parts = || {
+            let query = text(&["args", "query_string", "cs-uri-query"])
+                .filter(|it| !matches!(&**it, "" | "-"));
+            Some(
+                text(&["uri", "url", "path", "cs-uri-stem"])?
+                    + &query.map(|query| format!("?{query}")).unwrap_or_default(),
+            )
+        };
+        let target = text(&["request_uri"])
+            .or_else(|| Some(request.get(1)?.to_string()))
+            .or_else(from_parts)?;
+        let dated = || Some(format!("{}T{}Z", text(&["date"])?, text(&["time"])?));
+        let time = dated().or_else(|| {
+            text(&["msec", "ts", "time_iso8601", "time_local", "@timestamp", "timestamp", "time"])
+        })?;
+        let method = text(&["method", "request_method", "cs-method"])
+            .or_else(|| request.get(1).map(|_| request[0].into()));
+        Some(Entry {
+            time: time
+                .parse::<f64>()
+                .ok()
+                .map(|it| if it > 1e11 { it / 1e3 } else { it })
+                .filter(|it| (0.0..1e11).contains(it))
+                .or_else(|| self.time(time.as_bytes()))?,
+            site: text(&["host", "http_host", "server_name", "x-host-header"]).map(Cow::Owned),
+            target: target.into_bytes().into(),
+            cacheable: method.is_none_or(|method| is_cacheable(method.as_bytes())),
+            bytes: text(&["body_bytes_sent", "size", "bytes_sent", "bytes", "sc-bytes"])
+                .and_then(|it| it.parse().ok()),
+            size: None,
+            client: text(&["client_ip", "remote_ip", "remote_addr", "c-ip"])
+                .unwrap_or_default()
+                .into_bytes()
+                .into(),
+        })
+    }
+
+    /// `date time location bytes client method host path status referrer agent query ...`
+    fn cloudfront<'a>(&mut self, line: &'a [u8]) -> Option<Entry<'a>> {
+        let fields: Vec<_> = line.split(|byte| *byte == b'\t').take(12).collect();
+        let [date, time, _, bytes, client, method, host, path, _, _, _, query] = fields[..] else {
+            return None;
+        };
+        Some(Entry {
+            time: self.time(&[date, b"T", time, b"Z"].concat())?,
+            site: Some(String::from_utf8_lossy(host)),
+            target: if query == b"-" { path.into() } else { [path, b"?", query].concat().into() },
+            cacheable: is_cacheable(method),
+            bytes: Some(number(bytes)?),
+            size: None,
+            client: client.into(),
+        })
+    }
+
+    /// Whether a line that is no request belongs in this format.
+    pub fn is_heading(&self, line: &[u8]) -> bool {
+        self.format == Format::CloudFront && line.starts_with(b"#")
     }
 
     fn time(&mut self, text: &[u8]) -> Option<f64> {
@@ -162,12 +240,20 @@ fn squid(line: &[u8]) -> Option<Entry<'_>> {
     let (_elapsed, client) = (number::<i64>(words.next()?)?, words.next()?);
     let (_result, bytes) = (cut(words.next()?, b'/')?, number(words.next()?)?);
     let (cacheable, target) = (is_cacheable(words.next()?), words.next()?.into());
-    Some(Entry { time, site: None, target, cacheable, bytes: Some(bytes), size: None, client })
+    Some(Entry {
+        time,
+        site: None,
+        target,
+        cacheable,
+        bytes: Some(bytes),
+        size: None,
+        client: client.into(),
+    })
 }
 
 fn key(line: &[u8]) -> Option<Entry<'_>> {
     let text = line.iter().all(|&byte| byte == b'\t' || !byte.is_ascii_control());
-    let (target, client) = (line.into(), &[][..]);
+    let (target, client) = (line.into(), Cow::default());
     text.then_some(Entry {
         time: 0.0,
         site: None,
@@ -177,6 +263,60 @@ fn key(line: &[u8]) -> Option<Entry<'_>> {
         size: None,
         client,
     })
+}
+
+/// The client is followed by its identity and user. Before it may come a syslog's tag, the site, or clients
+/// that a proxy names. `None` for anything else, which might be what tells sites apart.
+fn site_and_client(head: &[u8]) -> Option<(Option<&[u8]>, &[u8])> {
+    let all: SmallVec<[&[u8]; 8]> = words(head).collect();
+    let is_address =
+        |word: &[u8]| number::<IpAddr>(word.strip_suffix(b",").unwrap_or(word)).is_some();
+    let before = &all[..all.len().saturating_sub(3)];
+    let tagged = before
+        .iter()
+        .rposition(|word| matches!(word, [.., b':' | b'|']) && !is_address(word))
+        .map_or(0, |at| at + 1);
+    let (&first, &second) = (all.get(tagged)?, all.get(tagged + 1)?);
+    let client = |word: &'_ [u8]| word.len() - usize::from(word.ends_with(b","));
+    match &before[tagged..] {
+        [] => Some((None, first)),
+        [_] if is_address(first) && is_address(second) && !first.ends_with(b",") => {
+            Some((Some(first), second))
+        }
+        _ if is_address(first) => Some((None, &first[..client(first)])),
+        [_, others @ ..] if others.iter().all(|it| is_address(it)) => {
+            let site = first
+                .iter()
+                .rposition(|&byte| byte == b':')
+                .filter(|&at| number::<u16>(&first[at + 1..]).is_some())
+                .map_or(first, |at| &first[..at]);
+            // A time or a number in front would make each line a site of its own.
+            (site.starts_with(b"[")
+                || (!site.contains(&b':')
+                    && (site.iter().any(u8::is_ascii_alphabetic) || is_address(site))))
+            .then(|| (Some(site), &second[..client(second)]))
+        }
+        _ => None,
+    }
+}
+
+/// Whether it has a time or other fields beside a URL, which would make each line a key of its own.
+fn has_columns(line: &[u8]) -> bool {
+    let fields: Vec<_> = line
+        .split(|byte| b" \t,;|".contains(byte))
+        .map(|field| field.strip_prefix(b"\"").unwrap_or(field))
+        .collect();
+    let is_time = |field: &&[u8]| {
+        number::<f64>(field).is_some_and(|it| it >= 1e9)
+            || field
+                .windows(7)
+                .any(|it| matches!(it, [b'0'..=b'9', b':', _, _, b':', b'0'..=b'9', _]))
+    };
+    fields.len() > 1
+        && (fields.iter().any(is_time)
+            || fields[1..]
+                .iter()
+                .any(|field| field.starts_with(b"/") || field.starts_with(b"http")))
 }
 
 fn is_cacheable(method: &[u8]) -> bool {
@@ -215,7 +355,7 @@ mod tests {
         ] {
             let Entry { time, target, cacheable, bytes, client, .. } = read(line).expect(line);
             let expected = (1.7e9, &b"/a?b"[..], true, Some(7), &b"10.0.0.1"[..]);
-            assert_eq!((time, &*target, cacheable, bytes, client), expected, "{line}");
+            assert_eq!((time, &*target, cacheable, bytes, &*client), expected, "{line}");
         }
     }
 

@@ -66,7 +66,7 @@ impl Trace {
         let Some(first) = sample.first() else { bail!("it is empty") };
         let format = Format::detect(&sample).with_context(|| {
             format!(
-                "its format is unknown. It starts:\n  {}\nGive a common, combined, Squid or Waypost \
+                "its format is unknown. It starts:\n  {}\nGive a common, combined, Squid, CloudFront or \
                  JSON log, or cut out the URLs, one a line",
                 shown(first)
             )

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::lexer::{Lexer, Start, Token, shown, unescaped};
 use super::numbers::period;
-use super::{Builder, Error, Fault, Name, Position, Type, Zone, fault, rdata};
+use super::{Builder, Error, Fault, Name, Position, Type, fault, rdata};
 use crate::text;
 
 const MAX_FILE_BYTES: u64 = 2 << 30;
@@ -15,7 +15,7 @@ const MAX_INCLUDES: usize = 100_000;
 /// RFC 2181, section 8.
 const MAX_TTL: u32 = i32::MAX as u32;
 
-impl Zone {
+impl Builder {
     /// Reads the zone `origin` from a file and those that it includes.
     pub fn read(path: &Path, origin: &Name) -> Result<Self, Error> {
         let text = text::read_bytes(path, MAX_FILE_BYTES).map_err(|error| Error {
@@ -27,7 +27,12 @@ impl Zone {
     }
 
     pub(super) fn parse(text: Vec<u8>, path: &Path, origin: &Name) -> Result<Self, Error> {
+        if matches!(text.trim_ascii_start(), [b'{' | b'[' | b'<', ..] | [b'-', b'-', b'-', ..]) {
+            let cause = "this is JSON, XML or YAML, as providers' APIs give; export the zone in BIND's format".into();
+            return Err(Error { file: path.into(), line: 0, cause });
+        }
         let mut reader = Reader {
+            is_text_bare: false,
             zone: Builder::new(origin, path),
             default_ttl: None,
             last_ttl: None,
@@ -36,7 +41,7 @@ impl Zone {
         };
         reader.file(&text, Scope { file: 0, depth: 0, origin: origin.clone(), owner: None })?;
         drop(text);
-        reader.zone.finish()
+        Ok(reader.zone)
     }
 }
 
@@ -47,6 +52,8 @@ struct Reader {
     /// The TTL of each type in the current run of records with one owner.
     run: Vec<(Type, u32)>,
     data: Vec<u8>,
+    /// The last record is a TXT whose last string has no quotes.
+    is_text_bare: bool,
 }
 
 /// What an included file may change without touching the file that includes it.
@@ -69,6 +76,12 @@ impl Reader {
                 Ok(Some(start)) => self.entry(start, &tokens, &mut scope, at),
                 Err(fault) => Err(fault),
             };
+            let (comment, is_cut) = lexer.comment();
+            if std::mem::take(&mut self.is_text_bare) && is_cut {
+                self.zone.warn(at, fault!("this text ends at its `;`, which starts a comment; put all of it in one pair of quotes"));
+            } else if comment.starts_with(b"; AWS routing=") {
+                self.zone.warn(at, fault!("this record's routing policy is not applied, and all of its set is served at once; keep one, or make it a service"));
+            }
             if let Some((text, inner)) = included.map_err(|f| at.error(&self.zone.files, f))? {
                 self.file(&text, inner)?;
             }
@@ -101,6 +114,10 @@ impl Reader {
             fault!("the first record has no name; start the line with one, or with `@`")
         })?;
         let (ttl, kind, data) = head(rest, start)?;
+        self.is_text_bare = kind == Type::TXT && data.last().is_some_and(|last| !last.quoted);
+        if self.is_text_bare && data.len() > 1 && data[0].text != b"\\#" {
+            self.zone.warn(at, fault!("this text has no quotes, so it loses its spaces; put all of it in one pair of quotes"));
+        }
         self.record(owner, ttl, kind, data, &scope.origin, at).map(|()| None)
     }
 
@@ -229,6 +246,16 @@ fn head<'a, 't>(
             found_class = true;
         } else if is("CH") || is("HS") || is("CS") {
             return Err(fault!("class {} is not served; use IN", shown(text)));
+        } else if ["AWS", "ALIAS", "ANAME", "APEXALIAS"].into_iter().any(is) {
+            return Err(fault!(
+                "`{}` is a provider's own alias; write a CNAME, or at the top of the zone write A and AAAA records or list the name in a service's `hostnames`",
+                shown(text)
+            ));
+        } else if ["URL", "URL301", "URLFWD", "FRAME", "REDIRECT"].into_iter().any(is) {
+            return Err(fault!(
+                "`{}` is a provider's web redirect; list the name in a service's `hostnames`, and give that a rule with `redirect`",
+                shown(text)
+            ));
         } else if let Some(kind) = Type::parse(text).filter(|kind| kind.is_data()) {
             return Ok((found_ttl, kind, &tokens[index + 1..]));
         } else {

@@ -124,6 +124,22 @@ impl Field {
     }
 }
 
+/// A record's data as it is signed: in the older types, names are in lower case (RFC 4034, section 6.2).
+pub fn canonical(kind: Type, data: &mut [u8]) {
+    let is_old =
+        matches!(kind.0, 2..=9 | 12 | 14 | 15 | 17 | 18 | 21 | 24 | 26 | 33 | 35 | 36 | 39);
+    let mut start = 0;
+    for field in kind.fields().filter(|_| is_old).unwrap_or_default() {
+        let Some(end) = field.skip(&data[start..]).map(|rest| data.len() - rest.len()) else {
+            return;
+        };
+        if matches!(field, Field::Name) {
+            data[start..end].make_ascii_lowercase();
+        }
+        start = end;
+    }
+}
+
 /// The last field of an SOA record's data.
 pub fn soa_minimum(data: &[u8]) -> Option<u32> {
     data.last_chunk().copied().map(u32::from_be_bytes)

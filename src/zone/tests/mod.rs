@@ -13,7 +13,7 @@ fn name(text: &str) -> Name {
 }
 
 fn parse(text: impl Into<Vec<u8>>) -> Result<Zone, Error> {
-    Zone::parse(text.into(), Path::new("db"), &name("@"))
+    Builder::parse(text.into(), Path::new("db"), &name("@"))?.finish()
 }
 
 /// The zone `z.` with an SOA, an NS and these lines.

@@ -43,7 +43,7 @@ fn an_included_file_has_its_own_origin_and_its_own_lines() {
     let (main, part) = (folder.path().join("main"), folder.path().join("a part"));
     fs::write(&main, format!("{HEAD}$INCLUDE \"a part\" lab\nafter A 10.0.0.2")).unwrap();
     fs::write(&part, "\u{feff}box A 10.0.0.1\r\n$ORIGIN other.z.\r\n").unwrap();
-    let read = || Zone::read(&main, &name("@"));
+    let read = || Builder::read(&main, &name("@")).and_then(Builder::finish);
     assert_eq!(owners(&read().unwrap(), Type::A), ["box.lab.z.", "after.z."]);
 
     fs::write(&part, "\nbox A nonsense").unwrap();

@@ -1,9 +1,14 @@
 //! The name server, as resolvers meet it.
 
 mod delegation;
+mod encrypted;
+mod files;
+mod hostnames;
 mod protocol;
 mod reload;
+mod signing;
 mod steering;
+mod tiers;
 mod transport;
 mod xdp;
 mod zones;

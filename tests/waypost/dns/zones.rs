@@ -56,7 +56,7 @@ async fn check_warns_of_what_is_served_but_cannot_be_meant() {
     let mut cdn = fleet_with_zone(
         "www CNAME static.cdn.test\n@ NS ns3\nkid NS elsewhere.\nx.kid TXT hidden\n@ NS ns4\nns4 A 10.0.0.4\nbücher CNAME static",
     );
-    cdn.router("ns2", "").service("img", ORIGIN, "hostnames = [\"pictures.cdn.test\"]");
+    cdn.router("ns2", "").service("img", ORIGIN, "hostnames = [\"ns4.cdn.test\"]");
     let output = cdn.command(&["check"]).await;
     let printed = output.stderr.clone() + &output.ok();
     for warning in [
@@ -66,7 +66,7 @@ async fn check_warns_of_what_is_served_but_cannot_be_meant() {
         "10.0.0.4, which is no router's address",
         "no NS record leads to the router `ns2`",
         "cher.cdn.test. is not ASCII",
-        "pictures.cdn.test is in `hostnames`",
+        "ns4.cdn.test is in `hostnames`",
     ] {
         assert!(printed.contains(warning), "{printed}");
     }

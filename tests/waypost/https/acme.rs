@@ -17,7 +17,11 @@ async fn one_router_orders_another_answers_the_challenge_and_every_node_serves()
         .router("ns2", "")
         .region("eu", "")
         .edge("e1", "eu", "");
-    cdn.service("web", &origin.url(), "hostnames = [\"nocname.cdn.test\", \"www.cdn.test\"]");
+    cdn.service(
+        "web",
+        &origin.url(),
+        "hostnames = [\"nocname.example\", \"own.cdn.test\", \"www.cdn.test\"]",
+    );
     cdn.write("zone", ZONE_FILE);
     let second_router = cdn.address("ns2", Cdn::DNS);
     let pebble = Pebble::start(&mut cdn, second_router).await;
@@ -29,15 +33,15 @@ async fn one_router_orders_another_answers_the_challenge_and_every_node_serves()
             .is_ok()
     };
     for node in ["ns1", "ns2", "e1"] {
-        for host in ["web.cdn.test", "a1.web.cdn.test", "www.cdn.test"] {
+        for host in ["web.cdn.test", "a1.web.cdn.test", "own.cdn.test", "www.cdn.test"] {
             eventually(&format!("{node} serves {host}"), async || serves(&cdn, node, host).await)
                 .await;
         }
     }
     let orders = cdn.metrics("ns1").await;
-    assert_eq!(orders.sum("waypost_acme_orders_total", &[("result", "issued")]), 2.0);
+    assert_eq!(orders.sum("waypost_acme_orders_total", &[("result", "issued")]), 3.0);
     assert_eq!(cdn.metrics("ns2").await.sum("waypost_acme_orders_total", &[]), 0.0);
-    let advice = "_acme-challenge.nocname.cdn.test to be a CNAME of _acme-challenge.web.cdn.test";
+    let advice = "_acme-challenge.nocname.example to be a CNAME of _acme-challenge.web.cdn.test";
     assert!(cdn.log("ns1").contains(advice));
     for file in ["ns1/acme-account.json", "ns1/certificates.json", "e1/certificates.json"] {
         let mode = cdn.path("state").join(file).metadata().unwrap().permissions().mode();

@@ -4,7 +4,10 @@ mod drain;
 mod health;
 mod lifecycle;
 mod limits;
+mod overflow;
+mod pathways;
 mod redirect;
+mod services;
 
 use std::collections::BTreeSet;
 

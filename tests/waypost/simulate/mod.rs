@@ -185,3 +185,51 @@ async fn the_report_stands_alone_and_a_files_name_stays_text() {
     assert_eq!(page.matches("<svg").count(), 2 + 4);
     assert!(["<script", "src=", "href=", "NaN"].iter().all(|text| !page.contains(text)));
 }
+
+#[tokio::test]
+async fn logs_of_two_sites_are_read_rightly_or_refused() {
+    const TAIL: &str = r#"- - [14/Nov/2023:22:00:00 +0000] "GET /KEY HTTP/1.1" 200 9"#;
+    let folder = tempfile::tempdir().unwrap();
+    for (form, is_read) in [
+        ("SITE.example 192.0.2.1 TAIL", true),
+        ("Nov 14 22:00:00 web nginx: SITE.example:443 192.0.2.1, 10.0.0.1 TAIL", true),
+        (
+            r#"{"time_local": "14/Nov/2023:22:00:00 +0000", "host": "SITE", "request": "GET /KEY HTTP/1.1", "body_bytes_sent": "9"}"#,
+            true,
+        ),
+        (
+            r#"{"ts": 1700000000.5, "request": {"client_ip": "192.0.2.1", "method": "GET", "host": "SITE", "uri": "/KEY"}, "size": 9}"#,
+            true,
+        ),
+        (
+            "2023-11-14\t22:00:00\tFRA2\t9\t192.0.2.1\tGET\tSITE.test\t/a\t200\t-\tcurl\tk=KEY\t-",
+            true,
+        ),
+        ("NUMBER 192.0.2.1 TAIL", false),
+        ("NUMBER,/SITE/KEY", false),
+        ("/SITE/KEY,NUMBER,9", false),
+    ] {
+        let line = |n: usize| {
+            form.replace("TAIL", TAIL)
+                .replace("SITE", ["a", "b"][n % 2])
+                .replace("KEY", &(n / 2 % 5).to_string())
+                .replace("NUMBER", &(1_700_000_000 + n).to_string())
+                + "\n"
+        };
+        std::fs::write(folder.path().join("log"), (0..100).map(line).collect::<String>()).unwrap();
+        let output = crate::support::run(
+            crate::support::waypost()
+                .args(["simulate", "--json", "--edges", "1", "--trace", "log"])
+                .current_dir(&folder),
+        )
+        .await;
+        assert!(
+            if is_read {
+                output.stdout.contains("\"hit_ratio\": 0.9,")
+            } else {
+                output.stderr.contains("format is unknown")
+            },
+            "{form}: {output:?}"
+        );
+    }
+}

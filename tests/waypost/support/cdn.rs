@@ -30,6 +30,7 @@ struct Node {
 
 impl Cdn {
     pub const DNS: u16 = 14_053;
+    pub const DOT: u16 = 14_853;
     pub const HTTP: u16 = 14_080;
     pub const HTTPS: u16 = 14_443;
     pub const PEER: u16 = 14_400;
@@ -45,7 +46,8 @@ impl Cdn {
             nodes: Vec::new(),
             top: format!("zone = \"{ZONE}\"\nsecret_file = \"fleet.secret\"\n"),
             tables: format!(
-                "[ports]\ndns = {}\nhttp = {}\nhttps = {}\npeer = {}\ndht = {}\nproxy = {}\nicp = {}\nhtcp = {}\n",
+                "[ports]\ndot = {}\ndns = {}\nhttp = {}\nhttps = {}\npeer = {}\ndht = {}\nproxy = {}\nicp = {}\nhtcp = {}\n",
+                Self::DOT,
                 Self::DNS,
                 Self::HTTP,
                 Self::HTTPS,

@@ -4,6 +4,7 @@ mod assembly;
 mod esi;
 mod shards;
 mod sharing;
+mod steering;
 
 use std::sync::Arc;
 
@@ -36,7 +37,9 @@ impl Editor {
 
     pub fn applies(visit: &Visit, answer: &Answer) -> bool {
         let whole = whole_head(answer);
-        esi::applies(visit, whole) || shards::applies(visit, whole)
+        esi::applies(visit, whole)
+            || shards::applies(visit, whole)
+            || steering::applies(visit, whole).is_some()
     }
 
     pub async fn edit(&self, visit: &Arc<Visit>, mut answer: Answer) -> Answer {
@@ -58,6 +61,11 @@ impl Editor {
         }
         if shards::applies(visit, answer.response.headers()) && visit.method != Method::HEAD {
             self.sharder.rewrite(visit, &mut answer);
+        }
+        if let Some(kind) = steering::applies(visit, answer.response.headers())
+            .filter(|_| answer.response.status() == StatusCode::OK)
+        {
+            answer = steering::add(visit, kind, answer).await;
         }
         let headers = answer.response.headers_mut();
         remove_where(headers, |name| {

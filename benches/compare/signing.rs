@@ -10,8 +10,7 @@ use crate::dns;
 use crate::lab::{DNS, Lab};
 use crate::load::dnsperf;
 use crate::race::race;
-use crate::servers::nameservers::{self, Nameserver};
-use crate::servers::waypost;
+use crate::servers::{Nameserver, nameservers, waypost};
 
 const SIGNED: &str = "[dns]\ndnssec = true\n";
 const FLOODED: &str = "Waypost, signed, under a flood";

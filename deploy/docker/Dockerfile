@@ -2,7 +2,7 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked
+RUN cargo build --release --locked --features kubernetes
 
 FROM debian:bookworm-slim
 COPY --from=build /src/target/release/waypost /usr/local/bin/waypost
@@ -14,5 +14,7 @@ RUN apt-get update \
     && install -d -o 10001 -g 10001 -m 0700 /var/lib/waypost
 USER 10001:10001
 ENV WAYPOST_CONFIG=/etc/waypost/cdn.toml
+# Without this line, Docker takes any `docker kill` for a stop, a reload too, and restarts the container no more.
+STOPSIGNAL SIGTERM
 ENTRYPOINT ["waypost"]
 CMD ["--help"]

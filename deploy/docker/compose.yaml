@@ -15,7 +15,11 @@ x-node: &node
   stop_grace_period: 360s
   read_only: true
   cap_drop: [ALL]
-  cap_add: [NET_BIND_SERVICE]
+  cap_add: [NET_BIND_SERVICE, SETUID, SETGID]
+  # Under no-new-privileges, Docker up to 23 ignores a file's capabilities. So root passes that one on, and is gone.
+  user: root
+  entrypoint: [setpriv, --reuid=10001, --regid=10001, --clear-groups,
+               --inh-caps=+net_bind_service, --ambient-caps=+net_bind_service, waypost]
   security_opt: ["no-new-privileges:true"]
   ulimits:
     nofile: 524288

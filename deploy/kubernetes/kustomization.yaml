@@ -1,13 +1,13 @@
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: waypost
-resources: [namespace.yaml, router.yaml, edge.yaml]
+resources: [namespace.yaml, rbac.yaml, router.yaml, edge.yaml, pool.yaml]
 
 images:
   # Where you pushed the image that deploy/docker/Dockerfile builds.
   - name: waypost
     newName: registry.example.com/waypost
-    newTag: 0.1.0
+    newTag: 0.2.0
 
 configMapGenerator:
   - name: waypost

@@ -20,7 +20,7 @@ spec:
       # Clients must reach this very machine, and arrive with their own addresses.
       hostNetwork: true
       dnsPolicy: ClusterFirstWithHostNet
-      automountServiceAccountToken: false
+      serviceAccountName: waypost-router
       # Above routing.ttl plus limits.shutdown_timeout. Raise it when you raise those.
       terminationGracePeriodSeconds: 360
       securityContext:

@@ -10,12 +10,15 @@ use serde::Serialize;
 use super::command::ConfigFile;
 use super::output::Format;
 use crate::config::dns::Dnssec;
-use crate::config::{Config, Name, Node};
+use crate::config::{Config, Name};
 use crate::edge;
 use crate::fleet::Secret;
+use crate::node::configs::{Role, Start};
 use crate::node::{certificates, listen};
 use crate::router::dns::dnssec::KeyFile;
 use crate::router::snapshot::Loaded;
+use crate::routing::rules::Countries;
+use crate::routing::target::Services;
 use crate::routing::{Table, rules};
 
 /// Check the config and the files it names, and print the records for the parent zone
@@ -28,9 +31,12 @@ pub struct Args {
     file: ConfigFile,
     #[command(flatten)]
     format: Format,
+    /// Check only what this node would load, on its own machine
+    #[arg(long)]
+    name: Option<String>,
 }
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 struct Checked {
     /// NS, glue and DS records, as lines of a zone file.
     delegation: Vec<String>,
@@ -40,7 +46,31 @@ struct Checked {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let config = Arc::new(args.file.load()?);
+    let own = args.file.load()?;
+    let Some(name) = &args.name else { return report(&args, Arc::new(own)) };
+    let role = if own.router_named(name).is_some() { Role::Router } else { Role::Edge };
+    let config = Arc::new(Start::new(own, role, name)?.config());
+    config
+        .nodes()
+        .filter(|node| node.name.eq_ignore_ascii_case(name))
+        .try_for_each(|node| listen::refuse_clashes(&config, node))?;
+    certificates::read_files(&config)?;
+    match role {
+        Role::Router => Loaded::read(config.clone()).and_then(|_| Table::new(&config)).map(drop)?,
+        Role::Edge => Services::load(&config)
+            .and_then(|_| Countries::load(&config))
+            .and_then(|_| edge::check_files(&config))?,
+    }
+    args.format
+        .print(&Checked::default(), |_| format!("{} is valid for {name}.", config.path.display()))
+}
+
+/// Reads every file that the config names. Returns what is allowed, and unlikely to be meant.
+pub fn warnings(config: Arc<Config>) -> anyhow::Result<Vec<String>> {
+    Ok(check(config)?.warnings)
+}
+
+fn check(config: Arc<Config>) -> anyhow::Result<Checked> {
     if let Some(Dnssec { keys, .. }) = &config.dns.dnssec
         && KeyFile::create(keys)?
     {
@@ -51,7 +81,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     }
     let loaded = Loaded::read(config.clone())?;
     Table::new(&config)?;
-    nodes(&config).try_for_each(|node| listen::refuse_clashes(&config, node))?;
+    config.nodes().try_for_each(|node| listen::refuse_clashes(&config, node))?;
     edge::check_files(&config)?;
     let mut warnings = loaded.warnings();
     warnings.extend(rules::warnings(&config));
@@ -71,12 +101,15 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     });
     let aliases = aliases
         .map(|own| format!("_acme-challenge.{}. CNAME _acme-challenge.{}.", own.name, own.service));
-    let checked = Checked {
+    Ok(Checked {
         delegation: loaded.authority.delegation(),
         acme_aliases: aliases.collect(),
         warnings,
-    };
-    args.format.print(&checked, |checked| {
+    })
+}
+
+fn report(args: &Args, config: Arc<Config>) -> anyhow::Result<()> {
+    args.format.print(&check(config.clone())?, |checked| {
         checked.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
         let mut text = format!("{} is valid.\n", config.path.display());
         let lists = [
@@ -112,17 +145,11 @@ fn certificate_warnings(config: &Config) -> anyhow::Result<Vec<String>> {
     Ok(expired.chain(uncovered).collect())
 }
 
-/// Those that run Waypost.
-fn nodes(config: &Config) -> impl Iterator<Item = &Node> {
-    let edges = config.edges.iter().filter(|edge| edge.is_waypost()).map(|edge| &edge.node);
-    config.routers.iter().map(|router| &router.node).chain(edges)
-}
-
 /// Two nodes may share a machine, but not a port.
 fn shared_ports(config: &Config) -> Vec<String> {
     let mut taken: HashMap<SocketAddr, &Name> = HashMap::new();
     let mut warnings = Vec::new();
-    for node in nodes(config) {
+    for node in config.nodes() {
         let ports =
             [("http", node.ports.http), ("peer", node.ports.peer), ("https", node.ports.https)];
         for &(key, port) in &ports[..if config.tls.is_some() { 3 } else { 2 }] {

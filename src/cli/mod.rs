@@ -1,5 +1,6 @@
 //! The commands, the demo, and their output.
 
+mod change;
 mod check;
 mod command;
 mod demo;
@@ -50,8 +51,15 @@ enum Command {
     Router(serve::Args),
     /// Run an edge cache
     #[command(after_help = serve::EDGE_HELP)]
-    Edge(serve::Args),
+    Edge(serve::EdgeArgs),
     Status(status::Args),
+    Apply(change::apply::Args),
+    Rollback(change::rollback::Args),
+    Pull(change::pull::Args),
+    Invite(change::invite::Args),
+    Join(change::join::Args),
+    Remove(change::remove::Args),
+    RotateSecret(change::rotate::Args),
     Explain(explain::Args),
     /// Take an edge or router out of service, on every router
     #[command(after_help = "Example:\n  waypost drain fra1")]
@@ -76,6 +84,7 @@ enum Command {
 
 /// Runs the `waypost` command with this process's arguments.
 pub fn main() -> ExitCode {
+    crate::node::handover::take();
     match run(Cli::parse().command) {
         Ok(Done::Wholly) => ExitCode::SUCCESS,
         Ok(Done::Partly) => ExitCode::from(3),
@@ -95,6 +104,13 @@ fn run(command: Command) -> anyhow::Result<Done> {
         Command::Router(args) => serve::router(args)?,
         Command::Edge(args) => serve::edge(args)?,
         Command::Status(args) => return block_on(status::run(args)),
+        Command::Apply(args) => return block_on(change::apply::run(args)),
+        Command::Rollback(args) => return block_on(change::rollback::run(args)),
+        Command::Pull(args) => block_on(change::pull::run(args))?,
+        Command::Invite(args) => block_on(change::invite::run(args))?,
+        Command::Join(args) => change::join::run(args)?,
+        Command::Remove(args) => return block_on(change::remove::run(args)),
+        Command::RotateSecret(args) => return block_on(change::rotate::run(args)),
         Command::Explain(args) => block_on(explain::run(args))?,
         Command::Drain(args) => return block_on(operate::drain(args, true)),
         Command::Undrain(args) => return block_on(operate::drain(args, false)),

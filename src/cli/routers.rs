@@ -28,6 +28,11 @@ pub struct Fleet {
     pub router: Option<String>,
 }
 
+/// It also accepts the secret of a rotation that is under way.
+pub fn identity(config: &Config) -> anyhow::Result<Identity> {
+    Identity::accepting(&Secret::load(config)?, Secret::load_next(config).as_ref())
+}
+
 /// A router that has answered.
 pub struct Contact {
     client: Client,
@@ -45,7 +50,7 @@ impl Fleet {
                 self.router.as_ref().map(|name| format!(" named {name:?}")).unwrap_or_default();
             bail!("{} lists no router{named}", config.path.display());
         }
-        let client = Client::new(&Identity::new(&Secret::load(config)?)?)?;
+        let client = Client::new(&identity(config)?)?;
         let greet = async |router: &Router, place| {
             tokio::time::sleep(STAGGER * place).await;
             match client

@@ -8,12 +8,14 @@ mod conditions;
 pub mod directory;
 pub mod dns;
 mod fault;
+mod files;
 mod forward_proxy;
 mod ids;
 mod names;
 mod nodes;
 mod origin;
 pub mod peering;
+mod pool;
 mod process;
 mod regions;
 mod rule;
@@ -31,6 +33,7 @@ mod values;
 use std::net::IpAddr;
 use std::ops::Index;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
 
@@ -40,6 +43,7 @@ pub use ids::{EdgeId, RegionId, RouterId, ServiceId};
 pub use names::{Domain, Name, SHARDS, shard_number};
 pub use nodes::{Edge, Node, Ports, Probe, Router};
 pub use origin::{Origin, OriginHost, S3};
+pub use pool::{Pod, Pool, Pools};
 pub use process::{Limits, Log, LogFormat};
 pub use regions::{Region, Routing};
 pub use rule::{End, FieldEdit, Rule};
@@ -60,7 +64,10 @@ const MAX_FILE_BYTES: u64 = 64 << 20;
 pub struct Config {
     /// Where it was read from, to read it again on a reload.
     pub path: PathBuf,
+    /// As it was read, in UTF-8.
+    pub text: Arc<str>,
     pub zone: Domain,
+    pub pools: Vec<Pool>,
     pub zone_file: Option<PathBuf>,
     pub extra_zones: Vec<dns::ExtraZone>,
     pub secret_file: Option<PathBuf>,
@@ -135,6 +142,8 @@ impl Config {
             top.table("dns", |table| dns::Dns::read(table, tls.is_some(), routing.has_two_tiers))?;
         Ok(Self {
             path: path.into(),
+            text: text.into(),
+            pools: Pool::read_all(top, ports, &region_names)?,
             extra_zones: dns::ExtraZone::read_all(top, &zone)?,
             zone_file: top.optional("zone_file")?,
             secret_file: top.optional("secret_file")?,

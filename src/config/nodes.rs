@@ -13,6 +13,7 @@ use super::values::Bandwidth;
 use super::{At, Fault, FromText, Name, RegionId, Table};
 
 const MAX_ADDRESSES: usize = 16;
+pub(super) const EDGE_ADMIN_PORT: u16 = 9181;
 
 /// What routers and edges have in common.
 #[derive(Debug, Clone, PartialEq)]
@@ -142,14 +143,21 @@ impl Edge {
         names: &mut Roster,
         regions: &Roster,
     ) -> Result<Self, Fault> {
-        let node = Node::read(table, ports, 9181, names)?;
-        let number = node.name.strip_prefix('a').filter(|digits| !digits.is_empty());
-        if &*node.name == "go" || number.is_some_and(|n| n.bytes().all(|b| b.is_ascii_digit())) {
+        let node = Node::read(table, ports, EDGE_ADMIN_PORT, names)?;
+        if is_reserved(&node.name) {
             let problem = format!("an edge cannot be named `{}`", node.name);
             let fix =
                 "`go` and `a<N>` are names of every service; choose another, such as \"fra1\"";
             return Err(table.fault("name", problem, fix));
         }
+        Self::read_rest(table, node, regions)
+    }
+
+    pub(super) fn read_rest(
+        table: &mut Table,
+        node: Node,
+        regions: &Roster,
+    ) -> Result<Self, Fault> {
         let (probe, probe_host) =
             (table.or("probe", Probe::Report)?, table.optional("probe_host")?);
         if probe_host.is_some() && !matches!(probe, Probe::Get(_)) {
@@ -171,6 +179,13 @@ impl Edge {
             access_log: table.optional_table("access_log", AccessLog::read)?,
         })
     }
+}
+
+pub(super) fn is_reserved(name: &str) -> bool {
+    name == "go"
+        || name.strip_prefix('a').is_some_and(|digits| {
+            !digits.is_empty() && digits.bytes().all(|it| it.is_ascii_digit())
+        })
 }
 
 impl Deref for Edge {

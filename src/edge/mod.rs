@@ -33,8 +33,9 @@ use std::sync::Arc;
 use anyhow::Context;
 use tokio::task::{JoinSet, spawn_blocking};
 
-use crate::config::{Config, EdgeId};
+use crate::config::Config;
 use crate::fleet::purge::Follower;
+use crate::node::configs::Start;
 use crate::node::{Base, Command, Control};
 use crate::sys;
 use access_log::AccessLog;
@@ -62,9 +63,13 @@ pub fn check_files(config: &Config) -> anyhow::Result<()> {
 }
 
 /// Runs an edge until it is told to stop.
-pub async fn run(config: Arc<Config>, id: EdgeId, mut control: Control) -> anyhow::Result<()> {
+pub async fn run(start: Start, mut control: Control) -> anyhow::Result<Command> {
+    let config = Arc::new(start.config());
+    let id = config
+        .edge_named(&start.name)
+        .with_context(|| format!("its config has no edge named `{}`", start.name))?;
     let own = &config[id];
-    let base = Base::new(config.clone(), &own.node)?;
+    let base = Base::new(start, config.clone(), &own.node)?;
     let (Base { registry, state_dir, client, .. }, name) = (&base, &own.name);
 
     let (folder, sizes, metrics) = (state_dir.join("cache"), own.cache.clone(), registry.clone());
@@ -105,7 +110,8 @@ pub async fn run(config: Arc<Config>, id: EdgeId, mut control: Control) -> anyho
     );
     let pipeline = Arc::new(pipeline.await?);
 
-    let reporter = Reporter::new(name, pipeline.clone(), observer.clone(), distances);
+    let reporter =
+        Reporter::new(name, pipeline.clone(), observer.clone(), distances, base.stamp.subscribe());
     let round_trips = RoundTrips::new();
     let routes = routes
         .merge(reporter.routes())
@@ -136,22 +142,20 @@ pub async fn run(config: Arc<Config>, id: EdgeId, mut control: Control) -> anyho
     base.set_ready(true);
     tracing::info!(http = own.ports.http, admin = %own.admin, "edge {name} is serving");
 
-    while control.next().await == Command::Reload {
-        let apply = async |new: Arc<Config>| {
-            let id = new.edge_named(name).with_context(|| format!("`{name}` is not an edge"))?;
-            if new[id].cache != own.cache {
-                tracing::warn!("the change to `cache` takes effect only when this node restarts");
-            }
-            pipeline.reload(new, id).await
-        };
-        base.reload(apply).await;
+    let apply = async |new: Arc<Config>| {
+        let id = new.edge_named(name).with_context(|| format!("`{name}` is not an edge"))?;
+        pipeline.reload(new, id).await
+    };
+    let end = base.follow(&mut control, apply).await;
+    if end == Command::Upgrade {
+        base.hand_over().await;
+    } else {
+        reporter.leave();
+        base.set_ready(false);
+        base.outlast_answers().await;
+        base.stop().await;
     }
-
-    reporter.leave();
-    base.set_ready(false);
-    base.outlast_answers().await;
-    base.stop().await;
     cache.flush().await;
     observer.access_log.flush().await;
-    Ok(())
+    Ok(end)
 }

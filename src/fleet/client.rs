@@ -17,7 +17,8 @@ use rustls::pki_types::ServerName;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::identity::{Identity, SERVER_NAME};
+use super::identity::Identity;
+use super::keys::SERVER_NAME;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Shorter than a peer port's own idle timeout, so that this side is the one to close.
@@ -28,7 +29,7 @@ const MAX_FIELDS: usize = 1024;
 const MAX_REPLY_BYTES: usize = 64 << 20;
 
 #[derive(Clone)]
-pub struct Client(legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>);
+pub struct Client(legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>, Identity);
 
 impl Client {
     pub fn new(identity: &Identity) -> anyhow::Result<Self> {
@@ -50,7 +51,7 @@ impl Client {
             .pool_max_idle_per_host(POOL_IDLE_PER_NODE)
             .http1_max_headers(MAX_FIELDS)
             .build(tls);
-        Ok(Self(client))
+        Ok(Self(client, identity.clone()))
     }
 
     /// Sends a request whose URI is a path and query. The caller bounds the wait.
@@ -60,11 +61,41 @@ impl Client {
         request: Request<Bytes>,
     ) -> Result<Response<Incoming>, CallError> {
         let mut request = request.map(Full::new);
+        request.headers_mut().insert(Identity::PASS, self.1.pass());
         let path = request.uri().path_and_query().cloned();
         let uri = Uri::builder().scheme("https").authority(node.to_string());
         let uri = path.into_iter().fold(uri, http::uri::Builder::path_and_query);
         *request.uri_mut() = uri.build().map_err(|error| CallError::failed(&error))?;
         self.0.request(request).await.map_err(|error| CallError::failed(&error))
+    }
+
+    /// Posts bytes and reads at most `limit` back, all within `timeout`.
+    pub async fn post(
+        &self,
+        node: SocketAddr,
+        path: &str,
+        body: Bytes,
+        limit: usize,
+        timeout: Duration,
+    ) -> Result<Bytes, CallError> {
+        let request = Request::post(path).header(CONTENT_TYPE, "application/json").body(body);
+        let exchange = async {
+            let request = request.map_err(|error| CallError::failed(&error))?;
+            let (head, body) = self.send(node, request).await?.into_parts();
+            let body = Limited::new(body, limit)
+                .collect()
+                .await
+                .map_err(|error| CallError::failed(&*error))?
+                .to_bytes();
+            match head.status.is_success() {
+                true => Ok(body),
+                false => Err(CallError::Refused(
+                    head.status,
+                    String::from_utf8_lossy(&body).trim().into(),
+                )),
+            }
+        };
+        tokio::time::timeout(timeout, exchange).await.unwrap_or(Err(CallError::TimedOut(timeout)))
     }
 
     /// Posts JSON and reads JSON back, all within `timeout`.
@@ -76,22 +107,8 @@ impl Client {
         timeout: Duration,
     ) -> Result<T, CallError> {
         let body = serde_json::to_vec(message).map_err(CallError::Garbled)?;
-        let request =
-            Request::post(path).header(CONTENT_TYPE, "application/json").body(body.into());
-        let exchange = async {
-            let request = request.map_err(|error| CallError::failed(&error))?;
-            let (head, body) = self.send(node, request).await?.into_parts();
-            let body = Limited::new(body, MAX_REPLY_BYTES).collect().await;
-            let body = body.map_err(|error| CallError::failed(&*error))?.to_bytes();
-            if !head.status.is_success() {
-                return Err(CallError::Refused(
-                    head.status,
-                    String::from_utf8_lossy(&body).trim().into(),
-                ));
-            }
-            serde_json::from_slice(&body).map_err(CallError::Garbled)
-        };
-        tokio::time::timeout(timeout, exchange).await.unwrap_or(Err(CallError::TimedOut(timeout)))
+        serde_json::from_slice(&self.post(node, path, body.into(), MAX_REPLY_BYTES, timeout).await?)
+            .map_err(CallError::Garbled)
     }
 }
 

@@ -1,144 +1,91 @@
-//! The fleet's secret, and every key that derives from it.
+//! Who a node is to the others. During a rotation it shows one secret and accepts two.
 
 use std::sync::Arc;
 
-use anyhow::{Context, bail, ensure};
+use arc_swap::ArcSwap;
 use data_encoding::HEXLOWER;
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use http::{HeaderName, HeaderValue};
 use ring::hmac;
-use ring::rand::{SecureRandom, SystemRandom};
-use rustls::pki_types::PrivatePkcs8KeyDer;
-use rustls::server::WebPkiClientVerifier;
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{ResolvesClientCert, WebPkiServerVerifier};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::server::{ClientHello, ResolvesServerCert, WebPkiClientVerifier};
+use rustls::sign::CertifiedKey;
+use rustls::{
+    ClientConfig, DigitallySignedStruct, DistinguishedName, Error, RootCertStore, ServerConfig,
+    SignatureScheme,
+};
+use tokio::sync::watch;
 
+use super::keys::{Keys, Purpose, derive};
+use super::secret::Secret;
 use super::tls::crypto;
-use crate::config::Config;
-use crate::text;
-
-/// The name in every node's certificate: the secret proves membership, and nothing finer.
-pub(super) const SERVER_NAME: &str = "fleet.waypost";
-const VARIABLE: &str = "WAYPOST_SECRET";
-const MIN_CHARS: usize = 32;
-
-/// Has no `Debug` or `Display`, so that it cannot reach a log.
-pub struct Secret(String);
-
-impl Secret {
-    /// From `WAYPOST_SECRET`, else from `secret_file`.
-    pub fn load(config: &Config) -> anyhow::Result<Self> {
-        let (text, source) = match (from_environment(), &config.secret_file) {
-            (Some(text), _) => (text, VARIABLE.to_string()),
-            (None, Some(file)) => {
-                let text = text::read(file, 4096).with_context(|| {
-                    let file = file.display();
-                    format!("cannot read the fleet's secret; copy {file} from another node, or set {VARIABLE}")
-                })?;
-                (text, file.display().to_string())
-            }
-            (None, None) => bail!(
-                "the fleet has no secret: run `openssl rand -hex 32 > fleet.secret` and add \
-                 secret_file = \"fleet.secret\" at the top of {}, or set {VARIABLE}",
-                config.path.display()
-            ),
-        };
-        ensure!(
-            text.trim().chars().count() >= MIN_CHARS,
-            "the secret in {source} has fewer than {MIN_CHARS} characters; \
-             make one with `openssl rand -hex 32`"
-        );
-        Ok(Self(text.trim().into()))
-    }
-
-    /// Like [`Self::load`], but a node that has no other to talk to runs without one.
-    pub fn load_for_node(config: &Config) -> anyhow::Result<Self> {
-        let nodes = config.routers.len() + config.edges.iter().filter(|e| e.is_waypost()).count();
-        if nodes <= 1 && config.secret_file.is_none() && from_environment().is_none() {
-            return Self::random();
-        }
-        Self::load(config)
-    }
-
-    pub fn random() -> anyhow::Result<Self> {
-        let mut bytes = [0; 32];
-        SystemRandom::new().fill(&mut bytes).ok().context("the system gives no random numbers")?;
-        Ok(Self(HEXLOWER.encode(&bytes)))
-    }
-
-    /// What goes in a secret file.
-    pub fn reveal(&self) -> &str {
-        &self.0
-    }
-
-    fn root(&self) -> hmac::Key {
-        hmac::Key::new(hmac::HMAC_SHA256, self.0.as_bytes())
-    }
-}
-
-fn from_environment() -> Option<String> {
-    let value = std::env::var_os(VARIABLE).filter(|value| !value.is_empty())?;
-    Some(value.to_string_lossy().into())
-}
-
-/// What a derived key is for. Nodes of different releases must derive the same keys.
-#[derive(Debug, Clone, Copy)]
-pub enum Purpose<'a> {
-    FleetCa,
-    FleetNode,
-    AdminToken,
-    DnsCookies,
-    DhtNetwork,
-    /// The Kademlia identity of the edge with this name.
-    DhtNode(&'a str),
-    /// The connection ids and reset tokens of the edge with this name.
-    Quic(&'a str),
-}
 
 #[derive(Clone)]
 pub struct Identity {
-    root: hmac::Key,
+    current: Arc<Current>,
     server: Arc<ServerConfig>,
     client: Arc<ClientConfig>,
+    changed: watch::Sender<()>,
+}
+
+struct Current(ArcSwap<Trust>);
+
+struct Trust {
+    /// The one that it shows is first.
+    keys: Vec<Keys>,
+    pass: HeaderValue,
+    clients: Arc<dyn ClientCertVerifier>,
+    servers: Arc<WebPkiServerVerifier>,
 }
 
 impl Identity {
+    /// A connection outlives the secret that opened it, so each request shows the secret again.
+    pub const PASS: HeaderName = HeaderName::from_static("waypost-pass");
+
     pub fn new(secret: &Secret) -> anyhow::Result<Self> {
-        let root = secret.root();
-
-        let mut ca = CertificateParams::default();
-        ca.distinguished_name.push(DnType::CommonName, "Waypost fleet CA");
-        ca.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-        let ca_key = KeyPair::try_from(&ed25519(derive(&root, Purpose::FleetCa)))?;
-        let ca = CertifiedIssuer::self_signed(ca, ca_key)?;
-        let mut roots = RootCertStore::empty();
-        roots.add(ca.der().clone())?;
-        let roots = Arc::new(roots);
-
-        // The default validity spans millennia, so a wrong clock cannot split the fleet.
-        let key = ed25519(derive(&root, Purpose::FleetNode));
-        let node = CertificateParams::new([SERVER_NAME.into()])?
-            .signed_by(&KeyPair::try_from(&key)?, &ca)?;
-        let chain = vec![node.der().clone()];
-
-        let versions = [&rustls::version::TLS13];
-        let members =
-            WebPkiClientVerifier::builder_with_provider(roots.clone(), crypto()).build()?;
-        let server = ServerConfig::builder_with_provider(crypto())
-            .with_protocol_versions(&versions)?
-            .with_client_cert_verifier(members)
-            .with_single_cert(chain.clone(), key.clone_key().into())?;
-        let client = ClientConfig::builder_with_provider(crypto())
-            .with_protocol_versions(&versions)?
-            .with_root_certificates(roots)
-            .with_client_auth_cert(chain, key.into())?;
-        Ok(Self { root, server: server.into(), client: client.into() })
+        Self::accepting(secret, None)
     }
 
-    pub fn is_from(&self, secret: &Secret) -> bool {
-        derive(&secret.root(), Purpose::FleetNode) == self.key(Purpose::FleetNode)
+    pub fn accepting(secret: &Secret, also: Option<&Secret>) -> anyhow::Result<Self> {
+        let (current, versions) = (
+            Arc::new(Current(ArcSwap::from_pointee(Trust::new(secret, also)?))),
+            [&rustls::version::TLS13],
+        );
+        let server =
+            ServerConfig::builder_with_provider(crypto()).with_protocol_versions(&versions)?;
+        let server =
+            server.with_client_cert_verifier(current.clone()).with_cert_resolver(current.clone());
+        let client =
+            ClientConfig::builder_with_provider(crypto()).with_protocol_versions(&versions)?;
+        let client = client
+            .dangerous()
+            .with_custom_certificate_verifier(current.clone())
+            .with_client_cert_resolver(current.clone());
+        Ok(Self {
+            current,
+            server: server.into(),
+            client: client.into(),
+            changed: watch::Sender::new(()),
+        })
+    }
+
+    /// For all its clones.
+    pub fn change(&self, secret: &Secret, also: Option<&Secret>) -> anyhow::Result<()> {
+        if self.current.0.swap(Trust::new(secret, also)?.into()).pass != self.pass() {
+            self.changed.send_replace(());
+        }
+        Ok(())
+    }
+
+    /// Signals each change of the secret that it shows.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changed.subscribe()
     }
 
     pub fn key(&self, purpose: Purpose) -> [u8; 32] {
-        derive(&self.root, purpose)
+        derive(&self.current.0.load().keys[0].root, purpose)
     }
 
     /// For a peer port: it accepts only clients that hold the secret.
@@ -150,37 +97,151 @@ impl Identity {
         &self.client
     }
 
+    pub(super) fn pass(&self) -> HeaderValue {
+        self.current.0.load().pass.clone()
+    }
+
+    pub fn is_pass(&self, offered: &[u8]) -> bool {
+        self.is_token(Purpose::Requests, offered)
+    }
+
     /// The bearer token of the admin listener. It does not reveal the secret.
     pub fn admin_token(&self) -> String {
         HEXLOWER.encode(&self.key(Purpose::AdminToken))
     }
 
     pub fn is_admin_token(&self, offered: &str) -> bool {
+        self.is_token(Purpose::AdminToken, offered.as_bytes())
+    }
+
+    pub fn sign(&self, bundle: &[u8]) -> String {
+        HEXLOWER.encode(
+            hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &self.key(Purpose::Bundles)), bundle)
+                .as_ref(),
+        )
+    }
+
+    pub fn has_signed(&self, bundle: &[u8], signature: &str) -> bool {
+        let signature = HEXLOWER.decode(signature.as_bytes()).unwrap_or_default();
+        let key =
+            |keys: &Keys| hmac::Key::new(hmac::HMAC_SHA256, &derive(&keys.root, Purpose::Bundles));
+        self.current
+            .0
+            .load()
+            .keys
+            .iter()
+            .any(|keys| hmac::verify(&key(keys), bundle, &signature).is_ok())
+    }
+
+    fn is_token(&self, purpose: Purpose, offered: &[u8]) -> bool {
         // Comparing MACs takes the same time wherever the two tokens differ.
-        let expected = hmac::sign(&self.root, self.admin_token().as_bytes());
-        hmac::verify(&self.root, offered.as_bytes(), expected.as_ref()).is_ok()
+        self.current.0.load().keys.iter().any(|Keys { root, .. }| {
+            hmac::verify(
+                root,
+                offered,
+                hmac::sign(root, HEXLOWER.encode(&derive(root, purpose)).as_bytes()).as_ref(),
+            )
+            .is_ok()
+        })
     }
 }
 
-fn derive(root: &hmac::Key, purpose: Purpose) -> [u8; 32] {
-    let (label, detail) = match purpose {
-        Purpose::FleetCa => ("ca", ""),
-        Purpose::FleetNode => ("node", ""),
-        Purpose::AdminToken => ("admin", ""),
-        Purpose::DnsCookies => ("cookies", ""),
-        Purpose::DhtNetwork => ("dht", ""),
-        Purpose::DhtNode(name) => ("dht-node", name),
-        Purpose::Quic(name) => ("quic", name),
-    };
-    let mut key = [0; 32];
-    key.copy_from_slice(hmac::sign(root, format!("waypost1 {label} {detail}").as_bytes()).as_ref());
-    key
+impl Trust {
+    fn new(secret: &Secret, also: Option<&Secret>) -> anyhow::Result<Self> {
+        let keys: Vec<_> =
+            [secret].into_iter().chain(also).map(Keys::new).collect::<Result<_, _>>()?;
+        let mut roots = RootCertStore::empty();
+        keys.iter().try_for_each(|keys| roots.add(keys.ca.clone()))?;
+        let roots = Arc::new(roots);
+        Ok(Self {
+            pass: HEXLOWER.encode(&derive(&keys[0].root, Purpose::Requests)).try_into()?,
+            clients: WebPkiClientVerifier::builder_with_provider(roots.clone(), crypto())
+                .build()?,
+            servers: WebPkiServerVerifier::builder_with_provider(roots, crypto()).build()?,
+            keys,
+        })
+    }
 }
 
-/// Wraps a seed as RFC 8410 lays out a private key.
-fn ed25519(seed: [u8; 32]) -> PrivatePkcs8KeyDer<'static> {
-    let prefix = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
-    [&prefix[..], &seed].concat().into()
+impl std::fmt::Debug for Current {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.debug_struct("Current").finish_non_exhaustive()
+    }
+}
+
+impl ResolvesServerCert for Current {
+    fn resolve(&self, _: ClientHello) -> Option<Arc<CertifiedKey>> {
+        Some(self.0.load().keys[0].node.clone())
+    }
+}
+
+impl ResolvesClientCert for Current {
+    fn resolve(&self, _: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+        Some(self.0.load().keys[0].node.clone())
+    }
+
+    fn has_certs(&self) -> bool {
+        true
+    }
+}
+
+/// What both verifiers leave to the one in force.
+macro_rules! signatures_by {
+    ($verifier:ident) => {
+        fn verify_tls12_signature(
+            &self,
+            message: &[u8],
+            leaf: &CertificateDer,
+            signed: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            self.0.load().$verifier.verify_tls12_signature(message, leaf, signed)
+        }
+
+        fn verify_tls13_signature(
+            &self,
+            message: &[u8],
+            leaf: &CertificateDer,
+            signed: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            self.0.load().$verifier.verify_tls13_signature(message, leaf, signed)
+        }
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            self.0.load().$verifier.supported_verify_schemes()
+        }
+    };
+}
+
+impl ClientCertVerifier for Current {
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
+    }
+
+    fn verify_client_cert(
+        &self,
+        leaf: &CertificateDer,
+        chain: &[CertificateDer],
+        now: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        self.0.load().clients.verify_client_cert(leaf, chain, now)
+    }
+
+    signatures_by!(clients);
+}
+
+impl ServerCertVerifier for Current {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer,
+        chain: &[CertificateDer],
+        name: &ServerName,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        self.0.load().servers.verify_server_cert(leaf, chain, name, ocsp, now)
+    }
+
+    signatures_by!(servers);
 }
 
 #[cfg(test)]
@@ -188,9 +249,10 @@ mod tests {
     use tokio_rustls::{TlsAcceptor, TlsConnector};
 
     use super::*;
+    use crate::fleet::keys::SERVER_NAME;
 
     fn identity(secret: &str) -> Identity {
-        Identity::new(&Secret(secret.into())).unwrap()
+        Identity::new(&serde_json::from_value(secret.into()).unwrap()).unwrap()
     }
 
     async fn shake_hands(server: &Identity, client: &Identity) -> bool {
@@ -205,6 +267,25 @@ mod tests {
     async fn only_holders_of_the_same_secret_shake_hands() {
         assert!(shake_hands(&identity("one"), &identity("one")).await);
         assert!(!shake_hands(&identity("one"), &identity("two")).await);
+    }
+
+    #[tokio::test]
+    async fn each_step_of_a_rotation_shakes_hands_with_the_next_and_the_last_not_with_the_first() {
+        let [old, new] =
+            ["old", "new"].map(|it| serde_json::from_value::<Secret>(it.into()).unwrap());
+        let steps = [(&old, None), (&old, Some(&new)), (&new, Some(&old)), (&new, None)];
+        let steps = steps.map(|(shown, also)| Identity::accepting(shown, also).unwrap());
+        for pair in steps.windows(2) {
+            assert!(shake_hands(&pair[0], &pair[1]).await && shake_hands(&pair[1], &pair[0]).await);
+            assert!(
+                pair[0].has_signed(b"a", &pair[1].sign(b"a"))
+                    && !pair[0].has_signed(b"b", &pair[1].sign(b"a"))
+            );
+        }
+        assert!(
+            !shake_hands(&steps[3], &steps[0]).await
+                && !steps[3].has_signed(b"a", &steps[0].sign(b"a"))
+        );
     }
 
     #[test]

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::rollout::Stamp;
 use crate::placement::load::Usage;
 
 /// Routers POST here, on the edge's peer port, and get a [`Report`].
@@ -29,6 +30,7 @@ pub struct Report {
     pub origins_down: Vec<String>,
     /// Its least round trip to each region, by the region's name, in microseconds.
     pub round_trips: BTreeMap<String, u32>,
+    pub stamp: Option<Stamp>,
 }
 
 #[cfg(test)]

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use arc_swap::ArcSwap;
+use data_encoding::BASE64URL_NOPAD;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use prometheus::{IntGaugeVec, Registry};
@@ -19,6 +20,7 @@ use rustls::sign::CertifiedKey;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use x509_parser::extensions::GeneralName;
+use x509_parser::extensions::ParsedExtension;
 
 use super::{files, metrics};
 use crate::config::{CertificateFiles, Config};
@@ -60,6 +62,8 @@ pub struct Certificate {
     /// Unix seconds.
     pub not_before: i64,
     pub not_after: i64,
+    /// What its CA knows it by (RFC 9773), if it names that CA's key.
+    pub id: Option<String>,
     key: Arc<CertifiedKey>,
 }
 
@@ -114,7 +118,7 @@ impl Certificates {
         Ok(Arc::new(tls))
     }
 
-    pub(super) fn replace_files(&self, read: FromConfig) {
+    pub fn replace_files(&self, read: FromConfig) {
         let mut sources = self.sources.lock();
         (sources.files, sources.wanted) = (read.files, read.wanted);
         self.publish(&sources);
@@ -282,6 +286,13 @@ impl Certificate {
             _ => None,
         });
         let (names, validity) = (names.collect(), leaf.validity().clone());
+        let issuer = leaf.extensions().iter().find_map(|it| match it.parsed_extension() {
+            ParsedExtension::AuthorityKeyIdentifier(it) => it.key_identifier.as_ref(),
+            _ => None,
+        });
+        let id = issuer.map(|issuer| {
+            [issuer.0, leaf.raw_serial()].map(|it| BASE64URL_NOPAD.encode(it)).join(".")
+        });
         // The parser's own message could quote a line of the key.
         let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|_| {
             anyhow!("there is no private key in it; give it in PEM, with no passphrase")
@@ -292,6 +303,7 @@ impl Certificate {
             names,
             not_before: validity.not_before.timestamp(),
             not_after: validity.not_after.timestamp(),
+            id,
             key: Arc::new(key),
         })
     }

@@ -5,6 +5,8 @@ use tokio::sync::{mpsc, oneshot};
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Command {
     Reload,
+    /// Stop at once, since another program is to take over the sockets.
+    Upgrade,
     /// Leave in good order. To stop a node at once, drop its runtime.
     Stop,
 }
@@ -46,6 +48,10 @@ impl Remote {
     pub fn reload(&self) {
         // A full queue already holds a reload, which will read the same files.
         let _ = self.commands.try_send(Command::Reload);
+    }
+
+    pub async fn upgrade(&self) {
+        let _ = self.commands.send(Command::Upgrade).await;
     }
 
     pub fn stop(self) {}

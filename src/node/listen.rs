@@ -8,6 +8,7 @@ use anyhow::{anyhow, bail};
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, UdpSocket};
 
+use super::handover;
 use crate::config::directory::Dht;
 use crate::config::dns::Encryption;
 use crate::config::{Config, Node};
@@ -18,12 +19,14 @@ const BACKLOG: i32 = 65_535;
 /// One listener per address. `key` is the config key that sets the port.
 pub fn tcp(addresses: &[IpAddr], port: u16, key: &str) -> anyhow::Result<Vec<TcpListener>> {
     let open = |address: SocketAddr| {
-        let socket = socket(address, addresses, Type::STREAM)?;
-        socket.set_reuse_address(true)?;
+        let socket = handover::socket(address, Type::STREAM, || {
+            let socket = socket(address, addresses, Type::STREAM)?;
+            socket.set_reuse_address(true)?;
+            socket.bind(&address.into()).map(|()| socket)
+        })?;
         // Accepted connections inherit it, which saves a system call on each.
         socket.set_tcp_nodelay(true)?;
         socket.set_nonblocking(true)?;
-        socket.bind(&address.into())?;
         socket.listen(BACKLOG)?;
         TcpListener::from_std(socket.into())
     };
@@ -34,10 +37,12 @@ pub fn tcp(addresses: &[IpAddr], port: u16, key: &str) -> anyhow::Result<Vec<Tcp
 /// One socket per address.
 pub fn udp(addresses: &[IpAddr], port: u16, key: &str) -> anyhow::Result<Vec<UdpSocket>> {
     let open = |address: SocketAddr| {
-        let socket = socket(address, addresses, Type::DGRAM)?;
+        let socket = handover::socket(address, Type::DGRAM, || {
+            let socket = socket(address, addresses, Type::DGRAM)?;
+            socket.bind(&address.into()).map(|()| socket)
+        })?;
         socket.set_nonblocking(true)?;
         socket.set_recv_buffer_size(4 << 20)?;
-        socket.bind(&address.into())?;
         UdpSocket::from_std(socket.into())
     };
     let addresses = addresses.iter().map(|&ip| SocketAddr::new(ip, port));

@@ -2,24 +2,33 @@
 
 mod admin;
 pub mod certificates;
+pub mod configs;
 mod control;
 pub mod files;
 pub mod forwarded;
+pub mod handover;
 pub mod http;
+mod keyring;
 pub mod listen;
 pub mod metrics;
+mod peer_port;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::Context;
+use parking_lot::Mutex;
 use prometheus::{IntGauge, Registry};
 use tokio::sync::watch;
 
 pub use control::{Command, Control, Remote};
 
+use self::configs::{Archive, Follower, Orders, Start};
+use self::keyring::Keyring;
+use self::peer_port::PeerPort;
 use crate::config::{Config, Limits, Node};
+use crate::fleet::rollout::Stamp;
 use crate::fleet::{Client, Identity, Purpose, Secret};
 use certificates::Certificates;
 use http::{Handler, Server};
@@ -35,6 +44,8 @@ const INTERNAL_LIMITS: Limits = Limits {
 /// For every router to hear that a node is leaving, and for resolvers that count in whole seconds.
 const LEAVING_MARGIN: Duration = Duration::from_secs(2);
 
+const HANDOVER_WITHIN: Duration = Duration::from_secs(3);
+
 /// The parts of a running node that do not depend on its role.
 pub struct Base {
     pub registry: Registry,
@@ -45,6 +56,11 @@ pub struct Base {
     pub certificates: Arc<Certificates>,
     /// The config in force. It changes after each reload that succeeds.
     pub config: watch::Sender<Arc<Config>>,
+    pub stamp: watch::Sender<Stamp>,
+    pub archive: Arc<Archive>,
+    keyring: Arc<Mutex<Keyring>>,
+    orders: axum::Router,
+    unfollowed: Mutex<Option<(Start, Orders)>>,
     /// What only a restart can change is as it is here.
     at_start: Arc<Config>,
     node: Node,
@@ -56,11 +72,12 @@ pub struct Base {
 }
 
 impl Base {
-    pub fn new(config: Arc<Config>, node: &Node) -> anyhow::Result<Self> {
+    pub fn new(start: Start, config: Arc<Config>, node: &Node) -> anyhow::Result<Self> {
         listen::refuse_clashes(&config, node)?;
-        let identity = Identity::new(&Secret::load_for_node(&config)?)?;
-        let client = Client::new(&identity)?;
         let state_dir = config.state_dir_of(node);
+        let keyring = Keyring::open(&config, &state_dir)?;
+        let (identity, (orders, order_routes)) = (keyring.identity.clone(), Orders::new());
+        let client = Client::new(&identity)?;
         files::create_private_dir(&state_dir).with_context(|| {
             format!(
                 "cannot create {}; set `state_dir` to a folder this user may write",
@@ -89,6 +106,11 @@ impl Base {
                 None,
             ),
             config: configs,
+            stamp: watch::Sender::new(start.stamp()),
+            archive: start.archive.clone(),
+            keyring: Arc::new(keyring.into()),
+            orders: order_routes,
+            unfollowed: Some((start, orders)).into(),
             at_start: config,
             node: node.clone(),
             readiness: admin::Readiness::default(),
@@ -132,7 +154,16 @@ impl Base {
     }
 
     /// Opens the peer port, to holders of the fleet's secret.
-    pub fn serve_peers(&self, handler: impl Handler) -> anyhow::Result<()> {
+    pub fn serve_peers(
+        &self,
+        handler: impl Handler<Body = axum::body::Body>,
+    ) -> anyhow::Result<()> {
+        let handler = PeerPort {
+            handler,
+            identity: self.identity.clone(),
+            has_retired: self.keyring.lock().has_retired.clone(),
+            orders: self.orders.clone(),
+        };
         let listeners = listen::tcp(&self.node.listen, self.node.ports.peer, "ports.peer")?;
         self.peers.serve(listeners, Some(self.identity.server_tls()), handler);
         Ok(())
@@ -152,29 +183,37 @@ impl Base {
         self.readiness.set(ready);
     }
 
-    /// Reads the config again and hands it to `apply`, which changes all or nothing.
-    /// On any fault the old state stays in force, and the log and a metric say so.
-    pub async fn reload(&self, apply: impl AsyncFnOnce(Arc<Config>) -> anyhow::Result<()>) {
-        let (old, identity) = (self.at_start.clone(), self.identity.clone());
-        let attempt = async {
-            let node = self.node.clone();
-            let read = tokio::task::spawn_blocking(move || {
-                let config = Arc::new(Config::load(&old.path)?);
-                check_reload(&old, &config, &node, &identity)?;
-                anyhow::Ok((certificates::read_files(&config)?, config))
-            });
-            let (certificates, config) = read.await??;
-            apply(config.clone()).await?;
-            self.certificates.replace_files(certificates);
-            self.config.send_replace(config);
-            anyhow::Ok(())
+    /// Serves until it is told to end, and says how. `apply` puts each new config in force, or changes nothing.
+    pub async fn follow(
+        &self,
+        control: &mut Control,
+        apply: impl AsyncFn(Arc<Config>) -> anyhow::Result<()>,
+    ) -> Command {
+        handover::close_unused();
+        let Some((start, orders)) = self.unfollowed.lock().take() else { return Command::Stop };
+        let follower = Follower {
+            start,
+            node: self.node.clone(),
+            at_start: self.at_start.clone(),
+            config: self.config.clone(),
+            stamp: self.stamp.clone(),
+            keyring: self.keyring.clone(),
+            certificates: self.certificates.clone(),
+            client: self.client.clone(),
+            registry: self.registry.clone(),
+            last_reload_ok: self.last_reload_ok.clone(),
+            apply,
         };
-        let result = attempt.await;
-        self.last_reload_ok.set(result.is_ok().into());
-        match result {
-            Ok(()) => tracing::info!("reloaded"),
-            Err(error) => tracing::error!("reload failed, so the old config stays: {error:#}"),
-        }
+        follower.run(control, orders).await
+    }
+
+    pub fn secret(&self) -> Secret {
+        self.keyring.lock().secret().clone()
+    }
+
+    /// Stops accepting, and gives transfers a moment. New connections wait in the sockets for the next program.
+    pub async fn hand_over(&self) {
+        self.clients.stop(HANDOVER_WITHIN.min(self.at_start.limits.shutdown_timeout)).await;
     }
 
     /// Waits until no resolver has an answer from before this node said that it is leaving.
@@ -188,55 +227,11 @@ impl Base {
     pub async fn stop(&self) {
         self.set_ready(false);
         // Peers go last: until the end they can still fetch from here, and hear that it is leaving.
-        self.clients.stop().await;
-        tokio::join!(self.peers.stop(), self.admin.stop());
-    }
-}
-
-/// Refuses a config that leaves this node out, and names what only a restart can change.
-fn check_reload(
-    old: &Config,
-    new: &Config,
-    running: &Node,
-    identity: &Identity,
-) -> anyhow::Result<()> {
-    let node = match old.router_named(&running.name) {
-        Some(_) => new.router_named(&running.name).map(|id| &new[id].node),
-        None => new.edge_named(&running.name).map(|id| &new[id].node),
-    };
-    let Some(node) = node else {
-        bail!(
-            "{} no longer lists `{}`; put it back, or stop this node",
-            new.path.display(),
-            running.name
+        handover::end();
+        self.clients.stop(self.at_start.limits.shutdown_timeout).await;
+        tokio::join!(
+            self.peers.stop(INTERNAL_LIMITS.shutdown_timeout),
+            self.admin.stop(INTERNAL_LIMITS.shutdown_timeout)
         );
-    };
-    // Without `listen`, a node binds its `addresses`.
-    let listen_key = if node.addresses == running.addresses { "listen" } else { "addresses" };
-    let changes = [
-        (listen_key, node.listen != running.listen),
-        ("ports", node.ports != running.ports),
-        ("admin", node.admin != running.admin),
-        ("state_dir", new.state_dir != old.state_dir),
-        ("secret_file", Secret::load(new).is_ok_and(|secret| !identity.is_from(&secret))),
-        ("tls", new.tls.is_some() != old.tls.is_some()),
-        ("tls.http3", new.has_http3() != old.has_http3()),
-        ("limits", new.limits != old.limits),
-        ("dns.workers", new.dns.workers != old.dns.workers),
-        ("dns.encrypted", new.dns.encrypted != old.dns.encrypted),
-        ("dns.xdp", new.dns.xdp != old.dns.xdp),
-        ("log", new.log != old.log),
-        ("peering.kademlia", new.directory.dht.is_some() != old.directory.dht.is_some()),
-        (
-            "peering.dht",
-            new.directory.dht.zip(old.directory.dht).is_some_and(|(new, old)| new != old),
-        ),
-        ("forward_proxy", new.web().is_some() && old.web().is_none()),
-        ("sibling", (new.has_icp() && !old.has_icp()) || (new.has_htcp() && !old.has_htcp())),
-        ("peering.digests", new.directory.digests != old.directory.digests),
-    ];
-    for (key, _) in changes.iter().filter(|(_, changed)| *changed) {
-        tracing::warn!("the change to `{key}` takes effect only when this node restarts");
     }
-    Ok(())
 }

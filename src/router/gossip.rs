@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::drains::Drains;
+use crate::fleet::rollout::Stamp;
 use crate::routing::Totals;
 
 /// Unknown fields are ignored and missing ones are empty, so that releases can mix in a fleet.
@@ -19,6 +20,7 @@ pub struct Gossip {
     pub totals: Option<Totals>,
     /// Of its DNSSEC keys, the one that signs first.
     pub key_tags: Vec<u16>,
+    pub stamp: Option<Stamp>,
     /// In a question: the nodes that fail the sender's probes.
     pub missed: Vec<String>,
     /// In an answer: those of them that pass the sender's.

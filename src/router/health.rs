@@ -64,6 +64,11 @@ impl Health {
         }
     }
 
+    /// For an edge that is added while the router runs, and may well not have started yet.
+    pub fn unproven(now: Instant) -> Self {
+        Self { state: State::Down, fault: Some("it has not answered yet".into()), ..Self::new(now) }
+    }
+
     pub fn state(&self) -> State {
         self.state
     }

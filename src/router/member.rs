@@ -10,6 +10,7 @@ use super::health::{Health, State};
 use super::traffic::HitRatio;
 use super::witnesses::Witnesses;
 use crate::config::{Config, EdgeId, Node, Probe};
+use crate::fleet::rollout::Stamp;
 
 pub struct Member {
     pub node: Node,
@@ -29,6 +30,8 @@ pub struct Member {
     pub challenges: Challenges,
     /// The tags of its DNSSEC keys.
     pub key_tags: Vec<u16>,
+    /// `None` until it has said, and for releases that do not.
+    pub stamp: Option<Stamp>,
 }
 
 impl Member {
@@ -38,6 +41,7 @@ impl Member {
         mut known: HashMap<String, Self>,
         now: Instant,
     ) -> HashMap<String, Self> {
+        let is_reload = !known.is_empty();
         let edges = config.edge_ids().map(|id| (&config[id].node, Some(id)));
         let member = |(node, edge): (&Node, Option<EdgeId>)| {
             // No probe would ever bring such an edge back.
@@ -54,7 +58,11 @@ impl Member {
                 }
                 None => Self {
                     node: node.clone(),
-                    health: Health::new(now),
+                    health: if is_reload && is_probed && edge.is_some() {
+                        Health::unproven(now)
+                    } else {
+                        Health::new(now)
+                    },
                     round_trip: RoundTrip::default(),
                     witnesses: Witnesses::default(),
                     other_addresses: BTreeMap::new(),
@@ -64,6 +72,7 @@ impl Member {
                     round_trips: BTreeMap::new(),
                     challenges: Challenges::default(),
                     key_tags: Vec::new(),
+                    stamp: None,
                 },
             };
             (node.name.to_string(), member)

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
@@ -12,6 +13,7 @@ use super::snapshot::{Loaded, Snapshot};
 use super::steering::Steering;
 use crate::config::{Name, Node, RouterId};
 use crate::fleet::purge::Keeper;
+use crate::node::configs::Start;
 use crate::node::{Base, files};
 
 pub struct Router {
@@ -22,15 +24,17 @@ pub struct Router {
     /// What snapshots are made from. No client's request takes this lock.
     pub steering: Mutex<Steering>,
     pub keeper: Keeper,
+    /// The pools in the archive are as the API server has them now.
+    pub has_live_pools: AtomicBool,
     /// Locked from a merge to the end of its write, so that the file never goes back in time.
     pub drains_file: Arc<tokio::sync::Mutex<PathBuf>>,
 }
 
 impl Router {
-    pub fn new(loaded: Loaded, id: RouterId) -> anyhow::Result<Arc<Self>> {
+    pub fn new(start: Start, loaded: Loaded, id: RouterId) -> anyhow::Result<Arc<Self>> {
         let config = loaded.config.clone();
         let name = config[id].name.clone();
-        let base = Base::new(config.clone(), &config[id])?;
+        let base = Base::new(start, config.clone(), &config[id])?;
         let Base { state_dir, client, registry, .. } = &base;
         let drains_file = state_dir.join("drains.json");
         let drains = files::load(&drains_file)?.unwrap_or_default();
@@ -46,6 +50,7 @@ impl Router {
                 registry,
             )?,
             snapshot: steering.snapshot(),
+            has_live_pools: false.into(),
             steering: Mutex::new(steering),
             drains_file: Arc::new(drains_file.into()),
             name,

@@ -10,6 +10,8 @@ use serde::{Deserialize, Serialize};
 use super::health::State;
 use super::member::Member;
 use crate::config::{Config, EdgeId, RegionId};
+use crate::fleet::bundle::Head;
+use crate::fleet::rollout::Stamp;
 use crate::placement::load::Steered;
 use crate::routing;
 
@@ -30,6 +32,9 @@ pub struct Status {
     /// The routers whose DNSSEC keys do not go with this one's.
     #[serde(default)]
     pub other_keys: Vec<String>,
+    /// A config that was applied at the same time as the one in force, and lost.
+    #[serde(default)]
+    pub clash: Option<Head>,
 }
 
 /// The least round trip that any edge of one region measures to another region.
@@ -81,10 +86,16 @@ pub struct NodeStatus {
     /// Those that fail while its first one answers.
     #[serde(default)]
     pub dead_addresses: Vec<IpAddr>,
+    /// What it last said that it runs.
+    #[serde(default)]
+    pub runs: Option<Stamp>,
+    /// It is not down, and runs another config than the router that answers, or has refused the latest.
+    #[serde(default)]
+    pub has_drifted: bool,
 }
 
 impl NodeStatus {
-    pub(super) fn new(member: &Member, drained: bool, now: Instant) -> Self {
+    pub(super) fn new(member: &Member, drained: bool, own: Option<&Stamp>, now: Instant) -> Self {
         let Member { node, health, witnesses, .. } = member;
         let witnesses = witnesses.at(now).filter(|_| health.state() == State::Down);
         Self {
@@ -93,6 +104,13 @@ impl NodeStatus {
             state: health.state(),
             state_seconds: now.saturating_duration_since(health.since()).as_secs(),
             cause: health.fault().map(Into::into),
+            runs: member.stamp.clone(),
+            has_drifted: health.state() != State::Down
+                && member
+                    .stamp
+                    .as_ref()
+                    .zip(own)
+                    .is_some_and(|(it, own)| !it.runs_as(own) || it.refusal.is_some()),
             dead_addresses: member.dead_addresses().collect(),
             reached_by: witnesses.map(Into::into).collect(),
             drained,

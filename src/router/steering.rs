@@ -22,7 +22,9 @@ use super::status::{Distance, EdgeStatus, HotKey, NodeStatus, Status};
 use super::traffic::{History, Sample};
 use super::witnesses::Witnesses;
 use crate::config::{EdgeId, Name, Node};
+use crate::fleet::bundle::Head;
 use crate::fleet::report::Report;
+use crate::fleet::rollout::Stamp;
 use crate::routing::{self, Controller, LostOrigins};
 
 const HOT_KEYS_SHOWN: usize = 20;
@@ -36,6 +38,7 @@ pub struct Steering {
     members: HashMap<String, Member>,
     drains: Drains,
     history: History,
+    clash: Option<Head>,
     snapshot: Arc<ArcSwap<Snapshot>>,
     unavailable: watch::Sender<BTreeSet<String>>,
 }
@@ -64,6 +67,7 @@ impl Steering {
             snapshot: Arc::new(ArcSwap::from_pointee(first)),
             unavailable: watch::Sender::default(),
             history: History::default(),
+            clash: None,
             own_name,
             loaded,
             decisions,
@@ -147,8 +151,17 @@ impl Steering {
             tracing::info!(service, "{node} reaches the origin again");
         }
         (member.origins_down, member.round_trips) = (origins_down, report.round_trips);
+        member.stamp = report.stamp;
         member.hit_ratio.update(report.hits, report.misses, now);
         self.controller.report(edge, report.usage, now);
+    }
+
+    pub fn set_own(&mut self, stamp: Stamp, clash: Option<Head>) {
+        self.clash = clash;
+        self.members
+            .get_mut(self.own_name.as_str())
+            .into_iter()
+            .for_each(|own| own.stamp = Some(stamp.clone()));
     }
 
     pub fn leave(&mut self, now: Instant) {
@@ -169,6 +182,11 @@ impl Steering {
         self.drains = merged.clone();
         self.publish(now);
         Some(merged)
+    }
+
+    /// Whether this router, or another, reaches the node.
+    pub fn is_up(&self, node: &str) -> bool {
+        self.members.get(node).is_some_and(|it| it.pooled_state(Instant::now()) != State::Down)
     }
 
     /// Whether this is the first router of the config that is up.
@@ -214,6 +232,7 @@ impl Steering {
             drains: self.drains.clone(),
             challenges: own.challenges.clone(),
             key_tags: self.key_tags(),
+            stamp: own.stamp.clone(),
             ..Gossip::default()
         }
     }
@@ -233,13 +252,13 @@ impl Steering {
     /// All but its drains, which must be stored too.
     pub fn hear(
         &mut self,
-        Gossip { name, leaving, challenges, totals, key_tags, .. }: Gossip,
+        Gossip { name, leaving, challenges, totals, key_tags, stamp, .. }: Gossip,
         now: Instant,
     ) {
         let is_other_router =
             |member: &&mut Member| member.edge.is_none() && *name != *self.own_name;
         let Some(other) = self.members.get_mut(&name).filter(is_other_router) else { return };
-        other.key_tags = key_tags;
+        (other.key_tags, other.stamp) = (key_tags, stamp);
         if let Some(totals) = totals {
             self.controller.hear(&name, totals, now);
         }
@@ -302,7 +321,14 @@ impl Steering {
     pub fn status(&self, now: Instant) -> Status {
         let config = &self.loaded.config;
         let member = |node: &Node| &self.members[node.name.as_str()];
-        let node = |node: &Node| NodeStatus::new(member(node), self.drains.has(&node.name), now);
+        let node = |node: &Node| {
+            NodeStatus::new(
+                member(node),
+                self.drains.has(&node.name),
+                self.members[self.own_name.as_str()].stamp.as_ref(),
+                now,
+            )
+        };
         let edge = |id: EdgeId| {
             let (edge, load) = (&config[id], self.controller.load(id));
             EdgeStatus {
@@ -345,6 +371,7 @@ impl Steering {
                 .filter(|router| signs_otherwise(router))
                 .map(|router| router.name.to_string())
                 .collect(),
+            clash: self.clash.clone(),
             hot_keys: self
                 .controller
                 .hot_keys(HOT_KEYS_SHOWN)

@@ -4,6 +4,7 @@
 
 mod bpf;
 mod heap;
+mod inherit;
 mod pages;
 mod tcp;
 mod udp;
@@ -11,6 +12,7 @@ mod xsk;
 
 pub use bpf::{Instruction, SocketMap, attach};
 pub use heap::release_free_memory;
+pub use inherit::inherit;
 pub use pages::{locate_pages, map_pages, to_pages};
 pub use tcp::TcpInfo;
 pub use udp::{Batch, Exchange, never_fragment, report_destination};

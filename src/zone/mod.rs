@@ -19,6 +19,7 @@ use hashbrown::HashTable;
 pub use builder::Builder;
 pub use error::{Error, Fault};
 use error::{Position, fault};
+pub use file::includes;
 pub use lookup::{Answer, End, Link};
 pub use name::Name;
 pub use rdata::canonical;

@@ -1,6 +1,9 @@
 //! Tests that drive the real binary across delay, loss and cuts. docs/testing.md has the method.
 
+mod change;
 mod cuts;
+#[cfg(feature = "kubernetes")]
+mod kubernetes;
 mod lab;
 mod latency;
 mod misses;

@@ -1,6 +1,7 @@
 //! Tests that drive the real binary, on loopback.
 
 mod cache;
+mod change;
 mod commands;
 mod content;
 mod deploy;

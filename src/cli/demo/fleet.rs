@@ -11,8 +11,10 @@ use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
 use super::args::Args;
-use crate::config::{Config, EdgeId, RouterId};
+use crate::config::{Config, EdgeId};
 use crate::fleet::Secret;
+use crate::node::Command;
+use crate::node::configs::{Role, Start};
 use crate::node::listen::Failure;
 use crate::node::{Control, Remote};
 
@@ -46,9 +48,8 @@ impl Fleet {
         for id in config.edge_ids() {
             edges.insert(id, Running::edge(config.clone(), id).await?);
         }
-        let for_router = config.clone();
-        let _router =
-            Running::start(|control| crate::router::run(for_router, RouterId(0), control)).await?;
+        let start = Start::new(Config::clone(&config), Role::Router, "ns1")?;
+        let _router = Running::start(|control| crate::router::run(start, control)).await?;
         Ok(Self { edges, _router, config, _folder: folder })
     }
 
@@ -140,12 +141,13 @@ struct Running {
 
 impl Running {
     async fn edge(config: Arc<Config>, id: EdgeId) -> anyhow::Result<Self> {
-        Self::start(move |control| crate::edge::run(config, id, control)).await
+        let start = Start::new(Config::clone(&config), Role::Edge, &config[id].name)?;
+        Self::start(move |control| crate::edge::run(start, control)).await
     }
 
     async fn start<F>(node: impl FnOnce(Control) -> F + Send + 'static) -> anyhow::Result<Self>
     where
-        F: Future<Output = anyhow::Result<()>>,
+        F: Future<Output = anyhow::Result<Command>>,
     {
         let ((control, remote), kill) = (Control::new(), CancellationToken::new());
         let killed = kill.clone();
@@ -153,7 +155,7 @@ impl Running {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
             let result = runtime.block_on(killed.run_until_cancelled(node(control)));
             runtime.shutdown_timeout(Duration::from_secs(1));
-            result.unwrap_or(Ok(()))
+            result.transpose().map(drop)
         });
         let mut running = Self { kill, thread: Some(thread), remote };
         if running.remote.started().await {

@@ -4,6 +4,7 @@ use prometheus::{IntCounter, IntGauge, Registry};
 
 use crate::node::metrics::{counters, register};
 
+#[derive(Clone)]
 pub struct Metrics {
     pub found: IntCounter,
     pub not_found: IntCounter,

@@ -8,6 +8,7 @@ mod interface;
 mod kademlia;
 mod metrics;
 mod records;
+mod rekeyed;
 mod roles;
 mod search;
 
@@ -23,10 +24,10 @@ pub use search::Search;
 use super::distances::Distances;
 use crate::config::directory::Dht;
 use crate::mesh::digest::DigestKey;
-use crate::node::{Base, listen};
+use crate::node::Base;
 use chord::Chord;
 use digests::Digests;
-use kademlia::Kademlia;
+use rekeyed::Rekeyed;
 use search::{Counted, Metrics};
 
 /// The directories that the config turns on, cheapest first. They run until it is dropped.
@@ -59,17 +60,9 @@ impl Directories {
         if let Some(id) =
             config.edge_named(name).filter(|_| config.directory.dht == Some(Dht::Kademlia))
         {
-            let listeners = listen::tcp(&config[id].listen, config[id].ports.dht, "ports.dht")?;
-            let config = base.config.subscribe();
-            let kademlia = Kademlia::start(
-                name,
-                config,
-                &base.identity,
-                listeners,
-                distances.clone(),
-                &base.registry,
-            )?;
-            directories.push(metrics.count("kademlia", kademlia));
+            directories.push(
+                metrics.count("kademlia", Rekeyed::start(base, &config[id], distances.clone())?),
+            );
         }
         if config.directory.dht == Some(Dht::Chord) {
             let chord = Chord::start(base, name, distances.clone())?;

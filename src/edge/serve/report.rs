@@ -7,10 +7,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use axum::extract::State;
 use axum::routing::any;
 use axum::{Json, Router};
+use tokio::sync::watch;
 
 use crate::edge::distances::Distances;
 use crate::edge::pipeline::{Observer, Pipeline};
 use crate::fleet::report::{self, Report};
+use crate::fleet::rollout::Stamp;
 
 /// Of those that cannot be reached. Reports are frequent, so they must stay small.
 const MAX_ORIGINS: usize = 1000;
@@ -21,6 +23,7 @@ pub struct Reporter {
     observer: Arc<Observer>,
     distances: Distances,
     leaving: AtomicBool,
+    stamp: watch::Receiver<Stamp>,
 }
 
 impl Reporter {
@@ -29,8 +32,16 @@ impl Reporter {
         pipeline: Arc<Pipeline>,
         observer: Arc<Observer>,
         distances: Distances,
+        stamp: watch::Receiver<Stamp>,
     ) -> Arc<Self> {
-        Arc::new(Self { name: name.into(), pipeline, observer, distances, leaving: false.into() })
+        Arc::new(Self {
+            name: name.into(),
+            pipeline,
+            observer,
+            distances,
+            leaving: false.into(),
+            stamp,
+        })
     }
 
     /// Has the routers send no new clients.
@@ -55,6 +66,7 @@ impl Reporter {
             misses: self.observer.misses(),
             origins_down: lost.take(MAX_ORIGINS).map(|it| it.service().name.to_string()).collect(),
             round_trips: self.distances.report(),
+            stamp: Some(self.stamp.borrow().clone()),
         }
     }
 }

@@ -73,7 +73,7 @@ impl Interims {
 }
 
 /// Makes a handler of axum's routes.
-pub fn routes(router: axum::Router) -> impl Handler {
+pub fn routes(router: axum::Router) -> impl Handler<Body = axum::body::Body> {
     Routes(router.with_state(()))
 }
 

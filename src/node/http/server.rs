@@ -62,11 +62,12 @@ impl Server {
         }
     }
 
-    pub async fn stop(&self) {
-        let Shared { limits, counts, stopping, tasks, .. } = &*self.0;
+    /// Transfers get `within` to finish.
+    pub async fn stop(&self, within: Duration) {
+        let Shared { counts, stopping, tasks, .. } = &*self.0;
         stopping.cancel();
         tasks.close();
-        if timeout(limits.shutdown_timeout, tasks.wait()).await.is_err() {
+        if timeout(within, tasks.wait()).await.is_err() {
             tracing::debug!(
                 connections = counts.open.get(),
                 "cutting transfers that did not finish in time"

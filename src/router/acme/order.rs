@@ -1,22 +1,19 @@
 //! One order, from the account to the chain.
 
 use std::path::Path;
-use std::time::{Duration, Instant, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, anyhow};
 use data_encoding::BASE64;
-use hyper_rustls::HttpsConnectorBuilder;
-use hyper_util::client::legacy::Client;
-use hyper_util::rt::TokioExecutor;
 use instant_acme::{
-    Account, AuthorizationStatus, ChallengeType, Identifier, Key, NewOrder, Order, OrderStatus,
-    RetryPolicy,
+    Account, AuthorizationStatus, CertificateIdentifier, ChallengeType, Identifier, Key, NewOrder,
+    Order, OrderStatus, RetryPolicy,
 };
 use rcgen::{CertificateParams, DistinguishedName, KeyPair};
 use rustls::pki_types::PrivatePkcs8KeyDer;
 
+use super::ca::Ca;
 use crate::config::{Acme, Subject};
-use crate::fleet::tls;
 use crate::node::certificates::Issued;
 use crate::node::files;
 use crate::router::gossip::Challenge;
@@ -25,18 +22,29 @@ use crate::router::shared::Router;
 const POLLING: RetryPolicy = RetryPolicy::new().backoff(1.5).timeout(Duration::from_secs(120));
 const NO_DNS_01: &str = "the CA offers no dns-01 challenge";
 
-pub async fn place(router: &Router, acme: &Acme, subject: &Subject) -> anyhow::Result<Issued> {
-    let account = account(acme, &router.base.state_dir).await;
-    let account = account.with_context(|| format!("cannot register with {}", acme.directory))?;
+/// `replaces` is the CA's name for the certificate that it renews. `publish` is given the challenges.
+pub async fn place(
+    router: &Router,
+    account: &Account,
+    acme: &Acme,
+    subject: &Subject,
+    replaces: Option<&str>,
+    publish: impl FnOnce(Vec<Challenge>),
+) -> anyhow::Result<Issued> {
     let identifiers: Vec<_> = subject.names().into_iter().map(Identifier::Dns).collect();
-    let mut order = account.new_order(&NewOrder::new(&identifiers)).await?;
+    let renewal =
+        replaces.and_then(|id| id.split_once('.')).map(|(key, serial)| CertificateIdentifier {
+            authority_key_identifier: key.to_owned().into(),
+            serial: serial.to_owned().into(),
+        });
+    let mut order = account
+        .new_order(&renewal.into_iter().fold(NewOrder::new(&identifiers), NewOrder::replaces))
+        .await?;
 
     // The CA may ask any router, and asks for the name and its wildcard at the same record.
-    let challenges = challenges(&mut order, subject).await?;
-    router.steering.lock().set_challenges(challenges, Instant::now());
-    let behind = router.tell_routers().await;
-    if !behind.is_empty() {
-        tracing::warn!("cannot hand the ACME challenge to {}", behind.join(", "));
+    publish(challenges(&mut order, subject).await?);
+    while router.tell_routers().await.iter().any(|behind| router.steering.lock().is_up(behind)) {
+        tokio::time::sleep(Duration::from_millis(250)).await;
     }
     let mut authorizations = order.authorizations();
     while let Some(mut authorization) = authorizations.next().await.transpose()? {
@@ -44,8 +52,13 @@ pub async fn place(router: &Router, acme: &Acme, subject: &Subject) -> anyhow::R
             authorization.challenge(ChallengeType::Dns01).context(NO_DNS_01)?.set_ready().await?;
         }
     }
-    if !matches!(order.poll_ready(&POLLING).await, Ok(OrderStatus::Ready)) {
-        return Err(refusal(&mut order).await);
+    match order.poll_ready(&POLLING).await {
+        Ok(OrderStatus::Ready) => {}
+        outcome => {
+            let own =
+                outcome.map_or_else(Into::into, |_| anyhow!("the CA did not accept the challenge"));
+            return Err(refusal(&mut order).await.unwrap_or(own));
+        }
     }
 
     let key = KeyPair::generate()?;
@@ -61,17 +74,12 @@ pub async fn place(router: &Router, acme: &Acme, subject: &Subject) -> anyhow::R
 }
 
 /// Registering a known key again finds its account, so the key is all that needs keeping.
-async fn account(acme: &Acme, state_dir: &Path) -> anyhow::Result<Account> {
+pub async fn account(ca: Ca, acme: &Acme, state_dir: &Path) -> anyhow::Result<Account> {
     let file = state_dir.join("acme-account.json");
     let der = tokio::task::spawn_blocking(move || account_key(&file)).await??;
     let key = (Key::from_pkcs8_der(der.clone_key())?, der.into());
 
-    let tls = tls::verifying_client(acme.ca_file.as_deref())?;
-    let connector =
-        HttpsConnectorBuilder::new().with_tls_config(tls).https_only().enable_http1().build();
-    let builder = Account::builder_with_http(Box::new(
-        Client::builder(TokioExecutor::new()).build(connector),
-    ));
+    let builder = Account::builder_with_http(Box::new(ca));
     let (account, _) = builder.create_from_key(key, acme.directory.to_string()).await?;
     if let Some(email) = &acme.email {
         account.update_contacts(&[&format!("mailto:{email}")]).await?;
@@ -104,16 +112,16 @@ async fn challenges(order: &mut Order, subject: &Subject) -> anyhow::Result<Vec<
     Ok(challenges)
 }
 
-/// The CA gives its reason on the challenge, not on the order.
-async fn refusal(order: &mut Order) -> anyhow::Error {
+/// A CA gives its reason on the challenge, or on the order.
+async fn refusal(order: &mut Order) -> Option<anyhow::Error> {
     let mut authorizations = order.authorizations();
     while let Some(Ok(mut authorization)) = authorizations.next().await {
         if let Ok(state) = authorization.refresh().await
             && let Some(problem) =
                 state.challenges.iter().find_map(|challenge| challenge.error.as_ref())
         {
-            return anyhow!("{problem}");
+            return Some(anyhow!("{problem}"));
         }
     }
-    anyhow!("the CA did not accept the challenge")
+    order.refresh().await.ok()?.error.as_ref().map(|problem| anyhow!("{problem}"))
 }

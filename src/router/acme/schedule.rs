@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use crate::matching::Rate;
+
 /// How long the other routers leave a first order to the leading one.
 const LEADERS_TURN: Duration = Duration::from_secs(3600);
 /// With these, a name stays within five failed validations an hour, which is what CAs allow.
@@ -29,6 +31,10 @@ pub fn need(validity: Option<Range<i64>>, now: i64, uptime: Duration) -> Need {
     }
 }
 
+/// What orders that have failed before may take of an account's 300 in three hours: twice this at most. The
+/// services' own names and renewals have it once, and customers' new names once more.
+pub const RETRIES: Rate = Rate { requests: 30, per: Duration::from_hours(3) };
+
 #[derive(Default)]
 pub struct Backoff {
     pause: Duration,
@@ -41,6 +47,11 @@ impl Backoff {
         self.pause = (self.pause * 4).clamp(FIRST_PAUSE, MAX_PAUSE);
         self.until = Some(now + self.pause);
         self.pause
+    }
+
+    /// The operator may have mended the cause.
+    pub fn forgive(&mut self) {
+        self.until = None;
     }
 
     pub fn waits(&self, now: Instant) -> bool {

@@ -49,7 +49,12 @@ async fn order(router: &Router, name: &str, drained: bool) -> Result<Json<Draine
     let config = router.snapshot.load().config.clone();
     let edge = config.edge_named(name).map(|id| &config[id].name);
     let node = edge.or(config.router_named(name).map(|id| &config[id].name));
-    let name = node.ok_or_else(|| Refusal::unknown("edge or router", name))?.to_string();
+    // A node that has left the config may still have a drain to its name.
+    let former = (!drained && router.steering.lock().drains().has(name)).then(|| name.to_owned());
+    let name = node
+        .map(ToString::to_string)
+        .or(former)
+        .ok_or_else(|| Refusal::unknown("edge or router", name))?;
     let order = router.steering.lock().drains().order(&name, drained, unix_millis());
     let stored = router.merge_drains(&order).await;
     let routers_behind = router.tell_routers().await;

@@ -14,7 +14,7 @@ use super::shared::Shared;
 use super::{State, quic, tcp, udp, xdp};
 use crate::config::Node;
 use crate::config::dns::Encryption;
-use crate::node::listen;
+use crate::node::{handover, listen};
 
 /// Of the default. More than this would only wait for the network card.
 const MAX_WORKERS: usize = 32;
@@ -91,6 +91,10 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
+        // The workers then answer until the process ends, and leave the sockets fit for the next.
+        if handover::is_on() {
+            return self.stop.cancel();
+        }
         self.xdp = None;
         self.stop.cancel();
         self.stopping.store(true, Ordering::SeqCst);

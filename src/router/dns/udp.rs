@@ -11,6 +11,7 @@ use super::reply::MAX_UDP_SIZE;
 use super::shared::Shared;
 use super::{Client, State, Transport};
 use crate::config::Node;
+use crate::node::handover;
 use crate::node::listen;
 use crate::sys::{self, Batch, Exchange};
 
@@ -23,30 +24,39 @@ pub fn bind(node: &Node, workers: usize) -> anyhow::Result<Vec<UdpSocket>> {
     let mut sockets = Vec::new();
     for &ip in &node.listen {
         let address = SocketAddr::new(ip, node.ports.dns);
-        let open = |shared| {
-            open(address, &node.listen, shared)
-                .map_err(|e| listen::failure(e, address, "ports.dns"))
-        };
-        // Sockets that share a port would share it with a second router too, and not say so.
-        drop(open(false)?);
-        for _ in 0..workers {
-            sockets.push(open(true)?);
+        let failure = |error| listen::failure(error, address, "ports.dns");
+        let inherited = handover::inherited(address, Type::DGRAM);
+        if inherited == 0 {
+            // Sockets that share a port would share it with a second router too, and not say so.
+            drop(bound(address, &node.listen, false).map_err(failure)?);
+        }
+        for nth in 0..workers.max(inherited) {
+            let socket = match sockets.last().filter(|_| inherited > 0 && nth >= inherited) {
+                Some(last) => UdpSocket::try_clone(last),
+                None => open(address, &node.listen),
+            };
+            sockets.push(socket.map_err(failure)?);
         }
     }
     Ok(sockets)
 }
 
-fn open(address: SocketAddr, all: &[IpAddr], shared: bool) -> io::Result<UdpSocket> {
-    let socket = listen::socket(address, all, Type::DGRAM)?;
-    socket.set_reuse_port(shared)?;
+fn open(address: SocketAddr, all: &[IpAddr]) -> io::Result<UdpSocket> {
+    let socket = handover::socket(address, Type::DGRAM, || bound(address, all, true))?;
     socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
+    socket.set_nonblocking(false)?;
     let socket = UdpSocket::from(socket);
     sys::never_fragment(&socket)?;
     if address.ip().is_unspecified() {
         sys::report_destination(&socket)?;
     }
-    socket2::SockRef::from(&socket).bind(&address.into())?;
     Ok(socket)
+}
+
+fn bound(address: SocketAddr, all: &[IpAddr], shared: bool) -> io::Result<socket2::Socket> {
+    let socket = listen::socket(address, all, Type::DGRAM)?;
+    socket.set_reuse_port(shared)?;
+    socket.bind(&address.into()).map(|()| socket)
 }
 
 /// Runs until the server stops.

@@ -12,6 +12,7 @@ const MOST_PROBLEMS = 4;
 export const CONDITIONS = {
   down: { sign: "✕", tone: "bad" },
   stranded: { sign: "⊘", tone: "bad", word: "no origin", finding: "cut off from an origin" },
+  drifted: { sign: "≠", tone: "warn", word: "other config", finding: "on another config" },
   full: { sign: "▲", tone: "warn" },
   leaving: { sign: "◐", tone: "idle" },
   drained: { sign: "○", tone: "idle" },
@@ -41,7 +42,7 @@ export function showFleet(status) {
 /** The fleet in a few words. */
 export function verdict({ edges, routers }) {
   if (edges.length === 0) return { sign: "○", tone: "idle", text: "No edges" };
-  const findings = ["down", "stranded", "full", "leaving", "drained"].flatMap((wanted) =>
+  const findings = ["down", "stranded", "drifted", "full", "leaving", "drained"].flatMap((wanted) =>
     [[routers, "router"], [edges, "edge"]].flatMap(([nodes, noun]) => {
       const number = nodes.filter((node) => condition(node) === wanted).length;
       return number ? [{ ...CONDITIONS[wanted], text: `${count(number, noun)} ${CONDITIONS[wanted].finding ?? wanted}` }] : [];
@@ -56,6 +57,7 @@ export function condition(node) {
   // A drained node is expected to go down, and is no cause for alarm when it does.
   if (node.drained) return "drained";
   if (node.state === "up" && node.origins_down?.length) return "stranded";
+  if (node.state === "up" && node.has_drifted) return "drifted";
   return node.state === "up" && node.load >= 1 ? "full" : node.state;
 }
 
@@ -98,10 +100,16 @@ function figures(edges) {
 
 function router(node) {
   const name = condition(node);
-  return h("li", { title: node.addresses.join(", ") }, h("b", {}, node.name), " ", badge(CONDITIONS[name], name));
+  return h("li", { title: node.addresses.join(", ") }, h("b", {}, node.name), " ", badge(CONDITIONS[name], word(name)), " ", runs(node));
+}
+
+function runs({ runs }) {
+  return runs && h("small", { class: "runs quiet" }, `config ${runs.bundle ?? runs.config.slice(0, 8)}, v${runs.program}`);
 }
 
 function trouble(node) {
+  if (condition(node) === "drifted") return node.runs.refusal ?? "Runs another config than this router";
+  if (node.dead_addresses?.length) return `Does not answer at ${node.dead_addresses.join(", ")}`;
   if (node.state === "up") return node.origins_down?.length > 0 && `Cannot reach the origin of ${node.origins_down.join(", ")}`;
   return [
     h("b", {}, `${node.state} for ${duration(node.state_seconds)}`),
@@ -112,7 +120,7 @@ function trouble(node) {
 
 /** The causes that a tile or a router's badge has no room for, newest first. */
 function problems(nodes) {
-  const down = nodes.filter((node) => ["down", "stranded"].includes(condition(node)));
+  const down = nodes.filter((node) => ["down", "stranded", "drifted"].includes(condition(node)));
   down.sort((a, b) => a.state_seconds - b.state_seconds);
   const line = (node) => h("li", {}, badge(CONDITIONS[condition(node)], node.name), " ", trouble(node));
   return h(
@@ -153,7 +161,7 @@ function card(edge) {
     "div",
     { class: `edge card ${name}` },
     h("div", { class: "row" }, h("b", { class: "name" }, edge.name), badge(CONDITIONS[name], word(name))),
-    h("div", { class: "address quiet" }, notes.join(", ")),
+    h("div", { class: "address quiet" }, notes.join(", "), " ", runs(edge)),
     edge.state !== "down" && [
       h("div", { class: "load" }, h("b", {}, percent(edge.load)), edge.load === null ? " no capacity set" : " load"),
       h("div", { class: "meter", "--fill": Math.min(edge.load ?? 0, 1) }),

@@ -45,6 +45,34 @@ impl Builder {
     }
 }
 
+/// The files that a zone file includes by relative paths, at any depth, as far as they can be read.
+pub fn includes(main: &Path) -> Vec<PathBuf> {
+    let (mut all, mut read) = (vec![main.to_owned()], 0);
+    while let Some(file) = all.get(read).filter(|_| read < MAX_INCLUDES).cloned() {
+        read += 1;
+        let text = text::read_bytes(&file, MAX_FILE_BYTES).unwrap_or_default();
+        let is_include =
+            |word: &[u8]| word.get(..8).is_some_and(|it| it.eq_ignore_ascii_case(b"$INCLUDE"));
+        for at in memchr::memchr_iter(b'$', &text).filter(|&at| is_include(&text[at..])) {
+            let mut tokens = Vec::new();
+            let named = Lexer::new(&text[at..])
+                .entry(&mut tokens)
+                .ok()
+                .and_then(|_| unescaped(tokens.get(1)?.text).ok());
+            let named = named
+                .map(|it| PathBuf::from(&*String::from_utf8_lossy(&it)))
+                .filter(|it| it.is_relative());
+            let found = named.and_then(|named| {
+                [&*file, main].into_iter().find_map(|it| {
+                    Some(it.with_file_name("").join(&named)).filter(|it| it.is_file())
+                })
+            });
+            all.extend(found.filter(|it| !all.contains(it)));
+        }
+    }
+    all.split_off(1)
+}
+
 struct Reader {
     zone: Builder,
     default_ttl: Option<u32>,

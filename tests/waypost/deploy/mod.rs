@@ -1,6 +1,7 @@
 //! The files in `deploy/`, and the guides that use them.
 
 mod monitoring;
+mod packages;
 mod samples;
 mod units;
 

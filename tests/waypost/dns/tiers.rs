@@ -72,6 +72,9 @@ async fn unbound_asks_the_top_once_and_outlives_its_regions_router() {
     assert!(asked("ns1") == 1 && asked("ns2") >= 20, "{}", cdn.log("ns1"));
     cdn.kill("ns2");
     let since = std::time::Instant::now();
-    eventually("it resolves again", async || resolves(&cdn).await).await;
+    eventually("it resolves again", async || {
+        tokio::time::timeout(std::time::Duration::from_secs(1), resolves(&cdn)).await == Ok(true)
+    })
+    .await;
     println!("it resolves again after {:?}", since.elapsed());
 }

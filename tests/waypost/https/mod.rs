@@ -1,6 +1,7 @@
 //! HTTPS, with certificates from files and from a CA.
 
 mod acme;
+mod ca;
 mod files;
 pub mod pebble;
 

@@ -19,7 +19,6 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwap;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use prometheus::Registry;
 use tokio::net::TcpListener;
 use tokio::sync::{Notify, SetOnce, mpsc, oneshot, watch};
 use tokio::time::{timeout, timeout_at};
@@ -55,7 +54,7 @@ impl Kademlia {
         identity: &Identity,
         listeners: Vec<TcpListener>,
         distances: Distances,
-        registry: &Registry,
+        metrics: Metrics,
     ) -> anyhow::Result<Self> {
         let (keypair, now) = (members::keypair(identity, name)?, Instant::now());
         let own = Place::of_peer(keypair.public().to_peer_id());
@@ -74,7 +73,7 @@ impl Kademlia {
             announced: Notify::new(),
             lookup_budget: Mutex::new(Budget::new(budget, now)),
             joined: SetOnce::new(),
-            metrics: Metrics::register(registry, "kademlia")?,
+            metrics,
         });
         let store = Store(shared.clone());
         let swarm = network::swarm(&keypair, identity.key(Purpose::DhtNetwork), listeners, store)?;
@@ -85,7 +84,7 @@ impl Kademlia {
         Ok(Self { shared, lookups, joined_by, region, _driver: AbortOnDropHandle::new(driver) })
     }
 
-    async fn look_up(&self, key: DigestKey) -> Vec<Holder> {
+    pub async fn look_up(&self, key: DigestKey) -> Vec<Holder> {
         let Shared { members, records, lookup_budget, joined, metrics, .. } = &*self.shared;
         if !joined.initialized() && Instant::now() < self.joined_by {
             let _ = timeout_at(self.joined_by.into(), joined.wait()).await;

@@ -54,7 +54,7 @@ impl Fleet {
                 identity,
                 listeners,
                 Distances::default(),
-                &Registry::new(),
+                Metrics::register(&prometheus::Registry::new(), "kademlia").unwrap(),
             )
             .unwrap(),
         );

@@ -1,0 +1,97 @@
+# Edges that come and go. No traffic passes through the Service: it only lists them.
+apiVersion: v1
+kind: Service
+metadata:
+  name: edge
+spec:
+  clusterIP: None
+  selector:
+    app.kubernetes.io/name: waypost
+    app.kubernetes.io/component: pool
+---
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: waypost-pool
+spec:
+  replicas: 2
+  serviceName: edge
+  podManagementPolicy: Parallel
+  selector:
+    matchLabels: &labels
+      app.kubernetes.io/name: waypost
+      app.kubernetes.io/component: pool
+  # One at a time, and each must be back in the routers' answers before the next leaves.
+  minReadySeconds: 20
+  template:
+    metadata:
+      labels: *labels
+    spec:
+      nodeSelector:
+        waypost/pool: "true"
+      # Clients must reach this very machine, and arrive with their own addresses.
+      hostNetwork: true
+      dnsPolicy: ClusterFirstWithHostNet
+      automountServiceAccountToken: false
+      # Above routing.ttl plus limits.shutdown_timeout. Raise it when you raise those.
+      terminationGracePeriodSeconds: 360
+      securityContext:
+        seccompProfile: { type: RuntimeDefault }
+      initContainers:
+        # The kubelet makes a hostPath as root, and fsGroup does not apply to it.
+        - name: own-state
+          image: waypost
+          command: [chown, "10001:10001", /var/lib/waypost]
+          securityContext:
+            runAsUser: 0
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL], add: [CHOWN] }
+          volumeMounts:
+            - { name: state, mountPath: /var/lib/waypost }
+      containers:
+        - name: edge
+          image: waypost
+          args: [edge]
+          env:
+            - name: WAYPOST_NAME
+              valueFrom:
+                fieldRef: { fieldPath: metadata.name }
+            - name: WAYPOST_ADDRESS
+              valueFrom:
+                fieldRef: { fieldPath: status.podIPs }
+            - name: WAYPOST_SECRET
+              valueFrom:
+                secretKeyRef: { name: waypost, key: secret }
+          ports:
+            - { name: admin, containerPort: 9181 }
+          # An edge reads its disk's index before it answers.
+          startupProbe:
+            httpGet: { path: /healthz, port: admin }
+            periodSeconds: 2
+            failureThreshold: 300
+          readinessProbe:
+            httpGet: { path: /readyz, port: admin }
+            periodSeconds: 5
+            timeoutSeconds: 3
+          # Patient, since killing a node that is only busy makes a crowd worse.
+          livenessProbe:
+            httpGet: { path: /healthz, port: admin }
+            periodSeconds: 10
+            timeoutSeconds: 5
+            failureThreshold: 6
+          resources:
+            requests: { cpu: "1", memory: 3Gi }
+          securityContext:
+            runAsNonRoot: true
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL], add: [NET_BIND_SERVICE] }
+          volumeMounts:
+            - { name: config, mountPath: /etc/waypost, readOnly: true }
+            - { name: state, mountPath: /var/lib/waypost }
+      volumes:
+        - name: config
+          configMap: { name: waypost }
+        - name: state
+          hostPath: { path: /var/lib/waypost, type: DirectoryOrCreate }

@@ -109,7 +109,7 @@ async fn watch(router: &Router, pools: &[Wanted], client: Client) {
 /// A pod with two address families is in two slices.
 fn pods(slices: &[Arc<EndpointSlice>]) -> BTreeMap<String, Pod> {
     let mut pods = BTreeMap::new();
-    for endpoint in slices.iter().flat_map(|slice| slice.endpoints.iter().flatten()) {
+    for endpoint in slices.iter().flat_map(|slice| &slice.endpoints) {
         let Some(name) = endpoint
             .target_ref
             .as_ref()

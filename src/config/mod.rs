@@ -11,6 +11,7 @@ mod fault;
 mod files;
 mod forward_proxy;
 mod ids;
+mod members;
 mod names;
 mod nodes;
 mod origin;

@@ -23,7 +23,7 @@ async fn a_config_goes_out_in_order_with_its_files_and_can_be_taken_back() {
     assert_eq!(order, ["e1.", "e2.", "ns1.", "ns2."]);
     ann.sees(4, "#1").await;
     assert!(serves(&cdn, "e2", "shop").await);
-    let question = crate::support::dns::Question::a("mail.cdn.test");
+    let question = crate::support::dns::Question::a("mail");
     assert!(cdn.ask("ns2", &question).await.bytes.windows(4).any(|it| it == [192, 0, 2, 25]));
     assert!(ann.apply().await.ok().contains("runs this already"));
 

@@ -10,7 +10,7 @@ use tokio::time::timeout;
 
 use crate::cache::rig::{FOR_AN_HOUR, Gate, MIB, Rig, field, source};
 use crate::https;
-use crate::support::{Cdn, Origin, PATIENCE, Reply, Signal, eventually, noise, reply};
+use crate::support::{Cdn, Origin, PATIENCE, Reply, Signal, assert_full, eventually, noise, reply};
 
 struct Lab {
     rig: Rig,
@@ -167,7 +167,7 @@ async fn it_shares_the_cap_on_connections_and_a_stop_lets_its_transfers_finish()
     let slow = tokio::spawn(async move { get(&client, "/slow").await });
     eventually("the transfer has begun", async || lab.origin.count("/slow") == 1).await;
     assert!(lab.dial().await.is_err());
-    assert_eq!(lab.rig.get("/").send().await.status, 503);
+    assert_full(lab.rig.0.address("e1", Cdn::HTTP)).await;
 
     lab.rig.0.signal("e1", Signal::SIGTERM);
     eventually("the edge has stopped accepting", async || {

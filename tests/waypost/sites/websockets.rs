@@ -8,7 +8,7 @@ use tokio::net::TcpStream;
 
 use crate::cache::rig::{FOR_AN_HOUR, Rig, field};
 use crate::origins::{read_to, send};
-use crate::support::{Origin, eventually, reply};
+use crate::support::{Cdn, Origin, assert_full, eventually, reply};
 
 const UPGRADE: &str =
     "connection: keep-alive, Upgrade\r\nupgrade: WebSocket\r\nsec-websocket-key: a\r\n";
@@ -74,7 +74,7 @@ async fn a_websocket_goes_past_a_stored_page_outlives_a_reload_and_holds_up_no_s
 async fn a_websocket_counts_as_a_connection_until_it_is_cut_as_idle() {
     let (_origin, rig) = echo("connections = 1\nidle_timeout = '3s'").await;
     let mut stream = open(&rig).await;
-    assert_eq!(rig.get("/").send().await.status, 503);
+    assert_full(rig.0.address("e1", Cdn::HTTP)).await;
     assert_eq!(read_to(&mut stream, "never").await, "");
     eventually("there is room again", async || {
         rig.get("/").try_send().await.is_ok_and(|it| it.status == 200)

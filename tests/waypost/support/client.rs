@@ -8,6 +8,7 @@ use http::{HeaderMap, HeaderName, Request, Response, Uri};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
+use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
@@ -18,6 +19,13 @@ pub fn get(url: &str) -> Fetch {
     let uri: Uri = url.parse().unwrap();
     let address = uri.authority().unwrap().as_str().parse().unwrap();
     Fetch::new(address, uri.path_and_query().unwrap().as_str())
+}
+
+/// A full server answers before it is asked, which hyper would now and then take for a fault.
+pub async fn assert_full(server: SocketAddr) {
+    let (mut stream, mut said) = (TcpStream::connect(server).await.unwrap(), String::new());
+    timeout(PATIENCE, stream.read_to_string(&mut said)).await.unwrap().unwrap();
+    assert!(said.starts_with("HTTP/1.1 503"), "{said}");
 }
 
 #[derive(Clone)]

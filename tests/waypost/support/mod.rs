@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 
 pub use browser::Browser;
 pub use cdn::{Cdn, ZONE};
-pub use client::{Fetch, Reply, get};
+pub use client::{Fetch, Reply, assert_full, get};
 pub use metrics::Metrics;
 pub use network::Network;
 pub use nix::sys::signal::Signal;

@@ -15,6 +15,7 @@ mod content;
 mod edge;
 mod fleet;
 mod geo;
+mod keepalive;
 mod matching;
 mod mesh;
 mod node;

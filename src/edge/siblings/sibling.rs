@@ -11,7 +11,7 @@ use http::header::{HOST, IF_MODIFIED_SINCE, LAST_MODIFIED};
 use http::{HeaderValue, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Empty, Limited};
 use hyper::body::Incoming;
-use hyper::client::conn::http1::{self, SendRequest};
+use hyper::client::conn::http1::Builder;
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use prometheus::{IntCounter, IntGauge};
@@ -21,6 +21,7 @@ use tokio::time::{sleep, timeout};
 
 use super::standing::Standing;
 use crate::config::{self, Config};
+use crate::keepalive::{Connections, Reuse};
 use crate::mesh::digest::{Digest, DigestKey, MAX_BYTES, SQUID_PATH};
 
 const CONNECT_WITHIN: Duration = Duration::from_secs(1);
@@ -34,7 +35,7 @@ pub struct Sibling {
     standing: Mutex<Standing>,
     up: IntGauge,
     digest: ArcSwapOption<Digest>,
-    idle: Arc<Mutex<Vec<SendRequest<Empty<Bytes>>>>>,
+    connections: Connections<Empty<Bytes>>,
 }
 
 impl Sibling {
@@ -47,7 +48,7 @@ impl Sibling {
             up,
             standing: Mutex::default(),
             digest: ArcSwapOption::empty(),
-            idle: Arc::default(),
+            connections: Connections::new(Builder::new(), MAX_IDLE),
         }
     }
 
@@ -73,11 +74,9 @@ impl Sibling {
 
     /// Sends a request with its URI as it is. The caller bounds the wait.
     pub async fn send(&self, request: Request<()>) -> anyhow::Result<Response<Incoming>> {
-        let pooled = std::iter::from_fn(|| self.idle.lock().pop()).find(SendRequest::is_ready);
+        let request = request.map(|()| Empty::new());
         // It may close an idle connection just as that is used again.
-        if let Some(connection) = pooled
-            && let Ok(response) = self.exchange(connection, request.clone()).await
-        {
+        if let Reuse::Sent(Ok(response)) = self.connections.reuse(request.clone()).await {
             return Ok(response);
         }
         let to = self.config.http;
@@ -87,24 +86,7 @@ impl Sibling {
         let stream = timeout(CONNECT_WITHIN, socket.connect(to))
             .await
             .context("it takes no connection")??;
-        let (connection, driver) = http1::handshake(TokioIo::new(stream)).await?;
-        tokio::spawn(driver);
-        Ok(self.exchange(connection, request).await?)
-    }
-
-    async fn exchange(
-        &self,
-        mut connection: SendRequest<Empty<Bytes>>,
-        request: Request<()>,
-    ) -> hyper::Result<Response<Incoming>> {
-        let (response, idle) =
-            (connection.send_request(request.map(|()| Empty::new())).await?, self.idle.clone());
-        tokio::spawn(async move {
-            if connection.ready().await.is_ok() && idle.lock().len() < MAX_IDLE {
-                idle.lock().push(connection);
-            }
-        });
-        Ok(response)
+        Ok(self.connections.begin(TokioIo::new(stream), request).await?)
     }
 
     /// Runs until it is dropped.

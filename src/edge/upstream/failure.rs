@@ -52,11 +52,10 @@ impl Failure {
     }
 
     /// Of a request that got no response.
-    pub(super) fn unanswered(error: &hyper_util::client::legacy::Error) -> Self {
-        match error.source().and_then(|cause| cause.downcast_ref::<hyper::Error>()) {
-            _ if error.is_connect() => Self::unconnected(error),
-            Some(cause) if cause.is_parse_too_large() => Self::LargeHead,
-            Some(cause) if cause.is_parse() => Self::BadHead(root_cause(cause)),
+    pub(super) fn unanswered(error: &hyper::Error) -> Self {
+        match error {
+            _ if error.is_parse_too_large() => Self::LargeHead,
+            _ if error.is_parse() => Self::BadHead(root_cause(error)),
             _ => Self::connection(error),
         }
     }

@@ -5,9 +5,11 @@ use std::process::Command;
 use std::sync::Arc;
 
 use axum::body::Body;
+use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use http_body_util::BodyExt;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
+use tokio::net::{TcpListener, TcpStream};
 
 use super::{read_to, send, site};
 use crate::cache::rig::{FOR_AN_HOUR, Gate, MIB, Rig, field, raw_origin};
@@ -143,5 +145,27 @@ async fn an_endless_stream_ends_at_the_origin_when_its_client_leaves() {
         assert_eq!(Arc::strong_count(&streams), 2);
         drop(client);
         eventually("the origin's stream ends", async || Arc::strong_count(&streams) == 1).await;
+    }
+}
+
+#[tokio::test]
+async fn an_origin_that_gives_each_new_connection_a_worker_is_never_left_without_one() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    let answer = async |lines: &mut Lines<BufReader<TcpStream>>| {
+        while !lines.next_line().await.ok()??.is_empty() {}
+        lines.get_mut().write_all(b"HTTP/1.1 204 No Content\r\n\r\n").await.ok()
+    };
+    tokio::spawn(async move {
+        while let Ok((stream, _)) = listener.accept().await {
+            let mut lines = BufReader::new(stream).lines();
+            answer(&mut lines).await;
+            tokio::spawn(async move { while answer(&mut lines).await.is_some() {} });
+        }
+    });
+    let rig = Rig::start(&url, "origin_timeout = '20s'").await;
+    for clients in [8, 16, 32, 64, 128] {
+        let replies = join_all((0..clients).map(|_| rig.get("/").method("POST").send())).await;
+        assert!(replies.iter().all(|reply| reply.status == 204));
     }
 }

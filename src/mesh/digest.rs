@@ -7,7 +7,7 @@ const VERSION: u16 = 5;
 /// The oldest version whose readers understand this one.
 const REQUIRED_VERSION: u16 = 3;
 const HASHES: u8 = 4;
-const HEADER_BYTES: usize = 128;
+pub const HEADER_BYTES: usize = 128;
 /// Beyond it, objects get fewer bits each: 26 million fit at the default of 20.
 const MAX_MASK_BYTES: usize = 64 << 20;
 pub const MAX_BYTES: usize = HEADER_BYTES + MAX_MASK_BYTES;

@@ -40,7 +40,7 @@ use http::{Method, Request, Response};
 
 pub use admit::Entrance;
 pub use answer::Answer;
-pub use content::Content;
+pub use content::{Content, Stream};
 pub use error_pages::ErrorPages;
 pub use fetch::Unanswered;
 pub use lookup::Copies;

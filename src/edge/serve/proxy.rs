@@ -1,17 +1,22 @@
 //! The forward proxy's port.
 
+use std::future::ready;
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures_util::FutureExt;
+use bytes::Bytes;
 use futures_util::future::Either;
-use http::header::{EXPIRES, LAST_MODIFIED};
+use futures_util::stream::once;
+use futures_util::{FutureExt, StreamExt};
+use http::header::{CONTENT_LENGTH, EXPIRES, LAST_MODIFIED};
 use http::{Method, Request, Response, StatusCode};
+use tokio::time::sleep;
 
 use crate::caching::time::{Time, millis};
 use crate::edge::clock::now;
 use crate::edge::directory::Publisher;
-use crate::edge::pipeline::{Answer, Entrance, Metered, Observer, Pipeline};
-use crate::mesh::digest::SQUID_PATH;
+use crate::edge::pipeline::{Answer, Content, Entrance, Metered, Observer, Pipeline, Stream};
+use crate::mesh::digest::{HEADER_BYTES, SQUID_PATH};
 use crate::node::http::{Handler, Interims, Peer, RequestBody};
 
 #[derive(Clone)]
@@ -56,10 +61,22 @@ impl Handler for Proxy {
                 );
             };
             let expires = Time(now().0 + millis(config.directory.digest_interval) + 1000);
-            Answer::made("application/cache-digest", edition.digest.bytes().clone())
+            let digest = edition.digest.bytes();
+            let mut answer = Answer::made("application/cache-digest", Bytes::new());
+            *answer.response.body_mut() = with_a_pause(digest.clone());
+            answer
+                .with(CONTENT_LENGTH, digest.len().into())
                 .with(LAST_MODIFIED, now().to_field())
                 .with(EXPIRES, expires.to_field())
         });
         Either::Right(answer.map(|answer| observation.finish(answer)).boxed())
     }
+}
+
+/// Squid garbles the part of a mask that it reads together with the header (its bug 5510), and then
+/// misses most of what the digest lists.
+fn with_a_pause(mut digest: Bytes) -> Content {
+    let header = once(ready(digest.split_to(HEADER_BYTES)));
+    let mask = once(sleep(Duration::from_millis(250)).map(|()| digest));
+    Stream::Made(header.chain(mask).map(Ok).boxed()).into()
 }

@@ -98,6 +98,7 @@ async fn a_fleet_with_nodes_of_the_first_release_serves_fills_and_purges() {
     }
     let _old = [node(&cdn, &released, "edge", "e1"), node(&cdn, &released, "router", "ns1")];
     cdn.start(&["e2", "ns2"]).await;
+    ready(&cdn, "e1").await;
     for router in ["ns1", "ns2"] {
         let all_up = async || cdn.command(&["status", "--router", router]).await.code == Some(0);
         eventually("all are up", all_up).await;

@@ -95,7 +95,7 @@ async fn what_squid_holds_costs_the_origin_nothing_more() {
             assert!(
                 through(&cdn, "e1", &(site.url() + path)).send().await.body == Site::body(path, 1)
             );
-            assert_eq!(site.count(path), 1, "{ask}");
+            assert_eq!(site.count(path), 1, "{path} by {ask}");
         }
         assert!(cdn.fetch("e1", "s", "/service").send().await.body == Site::body("/service", 1));
         assert_eq!(site.count("/service"), 1, "{ask}");

@@ -69,7 +69,7 @@ async fn join(args: &Args) -> anyhow::Result<(Config, Name)> {
         "{} exists, so this server has joined or has a config of its own; start it with `waypost edge`, or name another file with -c",
         path.display()
     );
-    std::fs::create_dir_all(path.with_file_name("."))?;
+    files::create_folder_of(path)?;
     let is_first = files::save_new(&pending, &Secret::random()?.fingerprint())?;
     let knocked =
         knock(&token, &files::load::<String>(&pending)?.unwrap_or_default(), args.address).await;
@@ -131,10 +131,9 @@ async fn join(args: &Args) -> anyhow::Result<(Config, Name)> {
 
 /// The package's folder gives its files the group that the units run as.
 fn write_for_group(path: &Path, text: &str) -> anyhow::Result<()> {
-    let folder = path.with_file_name(".");
-    std::fs::create_dir_all(&folder)?;
+    files::create_folder_of(path)?;
     files::write(path, text.as_bytes())?;
-    let has_own_group = folder.metadata()?.permissions().mode() & 0o2000 != 0;
+    let has_own_group = files::folder_of(path).metadata()?.permissions().mode() & 0o2000 != 0;
     Ok(std::fs::set_permissions(
         path,
         PermissionsExt::from_mode(if has_own_group { 0o640 } else { 0o600 }),

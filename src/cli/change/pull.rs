@@ -40,7 +40,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         ))?;
     }
     for (path, bytes) in &changed {
-        std::fs::create_dir_all(path.with_file_name("."))?;
+        files::create_folder_of(path)?;
         if path.exists() {
             std::fs::copy(path, path.with_added_extension("old"))?;
         }

@@ -78,7 +78,7 @@ impl Cluster {
             "api",
             "kube-apiserver --etcd-servers http://127.0.0.1:2379 --advertise-address 10.1.0.1 --authorization-mode RBAC
              --tls-cert-file api.pem --tls-private-key-file api.key --token-auth-file tokens.csv
-             --service-account-issuer https://10.1.0.1 --service-account-key-file api.key
+             --service-account-issuer https://10.1.0.1 --service-account-key-file api.pem
              --service-account-signing-key-file api.key --service-cluster-ip-range 10.96.0.0/24",
         );
         eventually("the API server is ready", async || {

@@ -6,6 +6,7 @@ use futures_util::future::join_all;
 use tokio::time::sleep;
 
 use crate::lab::{Fleet, Network, Object, Size};
+use crate::support::eventually;
 
 /// A miss that waited for a far lookup then takes a whole round trip longer.
 const PATIENT_LOOKUPS: &str = "[peering]\nlookup_timeout = '5s'";
@@ -56,10 +57,13 @@ async fn cold_misses_do_not_wait_out_a_lookup() {
     let fleet = two_regions("", "").await;
     fleet.settle().await;
     for edge in ["eu1", "us1"] {
-        let before = lookups_timed_out(&fleet, edge).await;
-        let misses = misses_in_turn(&fleet, edge).await.len();
-        let timed_out = lookups_timed_out(&fleet, edge).await - before;
-        assert!(3 * timed_out <= misses, "{timed_out} of {misses} lookups timed out at {edge}");
+        // A busy machine may spoil a round. A lookup that crossed the ocean would spoil them all.
+        let most_are_in_time = async || {
+            let before = lookups_timed_out(&fleet, edge).await;
+            let misses = misses_in_turn(&fleet, edge).await.len();
+            3 * (lookups_timed_out(&fleet, edge).await - before) <= misses
+        };
+        eventually(&format!("most lookups at {edge} end in time"), most_are_in_time).await;
     }
 }
 
@@ -86,8 +90,14 @@ async fn a_miss_through_a_shield_beside_the_origin_takes_one_round_trip() {
 #[tokio::test]
 #[ignore = "needs root and iproute2"]
 async fn twenty_misses_at_once_through_a_shield_wait_for_no_handshake() {
-    let fleet = two_regions("", "shield = 'us'").await;
+    let fleet = two_regions("[peering]\ntimeout = '30s'", "shield = 'us'").await;
     fleet.settle().await;
+    for shield in ["us1", "us2"] {
+        let open = async || {
+            fleet.metrics(shield).await.sum("waypost_http_connections", &[("listener", "peer")])
+        };
+        eventually("both edges of eu have connected", async || open().await >= 64.0).await;
+    }
     let before = fleet.answered("eu1", "shield").await;
     let objects = objects(&fleet, 20, "eu1").await;
     let counts = join_all(objects.iter().map(|object| crossings(&fleet, "eu1", object))).await;

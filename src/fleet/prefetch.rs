@@ -14,6 +14,9 @@ pub struct Prefetch {
     /// Picks the variant, where the origin compresses.
     #[serde(default)]
     pub accept_encoding: Option<String>,
+    /// An edge that has just fetched it, which no directory may know yet.
+    #[serde(default)]
+    pub holder: Option<String>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

@@ -34,10 +34,12 @@ pub(super) async fn fetch(
     leader: oneshot::Sender<Own>,
 ) {
     let (mut route, started) = (running.route(), Instant::now());
-    if let Some(taker) = relay::take_pointer(&running).filter(|_| stale.is_none()) {
-        route.follow(taker);
+    let request = &running.fill.request;
+    let holder = relay::take_pointer(&running).or_else(|| request.holder.clone());
+    if let Some(holder) = holder.filter(|_| stale.is_none()) {
+        route.follow(holder);
     }
-    let interims = running.fill.request.interims.as_ref();
+    let interims = request.interims.as_ref();
     let fetch = Fetch { interims, ..running.fetch(span.clone(), stale.as_deref()) };
     let fail = |failure: Failure| {
         if stale.is_some() && started.elapsed() >= SLOW_FAILURE {

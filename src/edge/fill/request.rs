@@ -18,7 +18,7 @@ use crate::caching::range::{ByteRange, END};
 use crate::caching::selection::Selection;
 use crate::caching::storable::is_guessed;
 use crate::caching::vary::Codings;
-use crate::config::Service;
+use crate::config::{Name, Service};
 use crate::edge::clock::now;
 use crate::edge::object::{Object, RequestFields, Version};
 use crate::edge::upstream::Trail;
@@ -41,6 +41,8 @@ pub struct CacheRequest {
     pub interims: Option<InterimSink>,
     /// From a child in the key's tree, under `peering.relay`.
     pub trail: Option<Box<Trail>>,
+    /// An edge that is known to have it, and is asked first.
+    pub holder: Option<Name>,
     /// Made on demand, because most hits do without.
     shared: OnceLock<HeaderMap>,
 }
@@ -79,6 +81,7 @@ impl CacheRequest {
             received,
             interims: None,
             trail: None,
+            holder: None,
             shared: OnceLock::new(),
         }
     }

@@ -51,7 +51,7 @@ pub use settings::Settings;
 use super::compress::Compressor;
 use super::fill::{CacheRequest, Requester};
 use super::upstream;
-use crate::config::{Config, EdgeId};
+use crate::config::{Config, EdgeId, Name};
 use crate::node::http::{Interims, Peer, RequestBody};
 use crate::node::{Base, forwarded};
 use crate::placement::KeyId;
@@ -175,6 +175,7 @@ impl Pipeline {
         settings: &Settings,
         target: Target<'_>,
         request: Request<()>,
+        holder: Option<Name>,
     ) -> Result<Answer, Unanswered> {
         let (service, id) = (target.service, settings.services.key_id(target.service, &target.key));
         let backend = settings.backends[service.index()].clone();
@@ -193,6 +194,7 @@ impl Pipeline {
         }
         let mut request =
             CacheRequest::new(backend, target.key, target.id, Requester::Prefetch, headers);
+        request.holder = holder;
         ruling.as_ref().inspect(|ruling| admit::apply(ruling, &mut request));
         if ruling.is_some_and(|ruling| ruling.bypasses_cache) {
             return Ok(pass::bypass(&self.retriever.fills, &request, Forward::Bypass).await);

@@ -47,9 +47,11 @@ async fn prefetch(
     let mut request = Request::new(());
     *request.uri_mut() = format!("http://{domain}{}", order.key).parse().unwrap_or_default();
     *request.headers_mut() = headers;
+    let holder = order.holder.and_then(|name| settings.config.edge_named(&name));
+    let holder = holder.map(|id| settings.config[id].name.clone());
     let failed = |failure: Failure| (failure.public().0, failure.to_string());
     let Answer { response, outcome, object } =
-        match pipeline.prefetch(&settings, target, request).await {
+        match pipeline.prefetch(&settings, target, request, holder).await {
             Ok(answer) => answer,
             Err(Unanswered::Failed(failure, _)) => return Err(failed(failure)),
             Err(_) => return Err(failed(Failure::Gap)),

@@ -62,10 +62,11 @@ pub(super) async fn answer(
                 && config.edges.iter().any(|edge| edge.region == id)
         }));
     }
-    let order = Prefetch {
+    let mut order = Prefetch {
         service: config[target.service].name.to_string(),
         key: target.key.to_string(),
         accept_encoding: request.accept_encoding,
+        holder: None,
     };
 
     let deadline = Instant::now() + TIMEOUT;
@@ -82,6 +83,9 @@ pub(super) async fn answer(
             ask_foreign(edge, &host, &url.split(target.addressed).1).await
         };
         let bytes = timeout_at(deadline, fetch).await.context("it took too long").flatten();
+        if let Some(edge) = edge.filter(|edge| edge.is_waypost() && bytes.is_ok()) {
+            order.holder.get_or_insert_with(|| edge.name.to_string());
+        }
         all.push(Warmed {
             region: config[region].name.to_string(),
             edge: edge.map(|edge| edge.name.to_string()),

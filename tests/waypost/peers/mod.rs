@@ -13,8 +13,8 @@ use futures_util::{StreamExt, stream};
 
 use crate::support::{Cdn, Reply, Site, eventually};
 
-/// So that a busy machine is not taken for a dead peer.
-const PATIENT: &str = "timeout = '30s'\nlookup_timeout = '5s'";
+/// So that a busy machine is not taken for a dead or a far peer.
+const PATIENT: &str = "timeout = '30s'\nlookup_timeout = '5s'\nmax_delay = '30s'";
 const UPSTREAM: &str = "waypost_upstream_requests_total";
 
 /// The same tests run under Chord when this variable says so.

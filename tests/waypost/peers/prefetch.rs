@@ -6,10 +6,9 @@ use crate::support::Mood;
 const EDGES: [&str; 4] = ["eu1", "eu2", "us1", "us2"];
 
 async fn running(site: &Site) -> Cdn {
-    let mut cdn = fleet(site, &EDGES, PATIENT);
-    cdn.router("ns", "");
-    start(&mut cdn, &EDGES).await;
-    cdn.start_all().await;
+    // With no directory, only the router's word leads one region to the other.
+    let mut cdn = fleet(site, &EDGES, &format!("{PATIENT}\nkademlia = false\ndigests = false"));
+    cdn.router("ns", "").start_all().await;
     cdn
 }
 

@@ -12,7 +12,7 @@ const CONFINED: &str = "visible_hostname squid.test\nhosts_file none\npinger_ena
 pid_filename none\ncache_log /dev/null\naccess_log none\ncache_mem 32 MB\nmaximum_object_size_in_memory 8 MB
 http_access allow all\nicp_access allow all\nhtcp_access allow all\nhtcp_clr_access allow all
 icp_query_timeout 5000\nminimum_direct_rtt 0\nminimum_direct_hops 0
-digest_rebuild_period 1 seconds\ndigest_rewrite_period 1 seconds";
+digest_rebuild_period 1 seconds\ndigest_rewrite_period 1 seconds\ndigest_rebuild_chunk_percentage 100";
 
 struct Squid {
     address: SocketAddr,
@@ -80,7 +80,7 @@ async fn what_squid_holds_costs_the_origin_nothing_more() {
             assert!(squid.get(&(site.url() + path)).await.body == Site::body(path, 1));
         }
         cdn.service("s", &site.url(), "").start_all().await;
-        // Squid builds its digest when it sees fit. One that has a later object has these too.
+        // Squid builds its digest when it sees fit, here in one step. One that has a later object has these too.
         let markers: Vec<_> = (0..500).map(|n| format!("{}/marker/{n}", site.url())).collect();
         for url in &markers {
             squid.get(url).await;

@@ -88,7 +88,6 @@ impl Endpoint {
 }
 
 impl Connection {
-    /// Every response in these measurements has a Content-Length.
     pub fn get(&mut self, path: &str) -> Result<Reply> {
         let request = format!("GET {}{path} HTTP/1.1\r\nHost: {}\r\n\r\n", self.prefix, self.host);
         self.stream.get_mut().write_all(request.as_bytes())?;
@@ -97,11 +96,30 @@ impl Connection {
             ensure!(self.stream.read_line(&mut head)? > 0, "the server closed the connection");
         }
         let status = head.split(' ').nth(1).context("no status")?.parse()?;
-        let length =
-            after(&head, "content-length").with_context(|| format!("no length: {head}"))?;
-        let mut body = vec![0; length.parse()?];
-        self.stream.read_exact(&mut body)?;
+        let body = match after(&head, "content-length") {
+            Some(length) => self.read(length.parse()?)?,
+            None => self.read_chunks().with_context(|| format!("no length: {head}"))?,
+        };
         Ok(Reply { status, head, body })
+    }
+
+    fn read(&mut self, length: usize) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; length];
+        self.stream.read_exact(&mut bytes)?;
+        Ok(bytes)
+    }
+
+    fn read_chunks(&mut self) -> Result<Vec<u8>> {
+        let mut body = Vec::new();
+        loop {
+            let mut line = String::new();
+            self.stream.read_line(&mut line)?;
+            let length = usize::from_str_radix(line.trim(), 16)?;
+            body.extend(&self.read(length + 2)?[..length]);
+            if length == 0 {
+                return Ok(body);
+            }
+        }
     }
 
     /// Fails unless the answer is that very object, byte for byte.

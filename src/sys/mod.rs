@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 mod bpf;
+mod file;
 mod heap;
 mod inherit;
 mod pages;
@@ -11,6 +12,7 @@ mod udp;
 mod xsk;
 
 pub use bpf::{Instruction, SocketMap, attach};
+pub use file::{Uncached, read_rest};
 pub use heap::release_free_memory;
 pub use inherit::inherit;
 pub use pages::{locate_pages, map_pages, to_pages};

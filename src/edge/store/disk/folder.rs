@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::{self, BufReader, ErrorKind, IoSliceMut, Read};
+use std::io::{self, BufReader, ErrorKind, Read};
 use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use parking_lot::Mutex;
-use rustix::io::{ReadWriteFlags, preadv2};
 
 use super::format::{ERASED, Entry, HEADER, ROW_BYTES, Slot};
 use crate::caching::eviction::{Cache, Policy};
+use crate::sys::{Uncached, read_rest};
 
 pub const DATA: &str = "data";
 pub const INDEX: &str = "index";
@@ -115,14 +115,13 @@ impl Folder {
     }
 
     /// Reads a record if the kernel has it in memory, which saves the trip to another thread.
-    pub fn read_cached(&self, entry: &Entry, record: &mut [u8]) -> bool {
+    pub fn read_cached(&self, entry: &Entry, record: &mut Vec<u8>) -> bool {
         let Some(file) = self.readers.get(&entry.slot.segment) else { return false };
-        let buffers = &mut [IoSliceMut::new(record)];
-        let read = preadv2(&*file, buffers, entry.offset.into(), ReadWriteFlags::NOWAIT);
-        read == Ok(entry.length as usize)
+        read_rest(&file, entry.offset, entry.length as usize, record, Uncached::Fail).is_ok()
     }
 
-    pub fn read(&self, entry: &Entry, record: &mut [u8]) -> io::Result<()> {
+    /// Reads what `record` still lacks.
+    pub fn read(&self, entry: &Entry, record: &mut Vec<u8>) -> io::Result<()> {
         let segment = entry.slot.segment;
         let file = match self.readers.get(&segment) {
             Some(file) => file,
@@ -133,7 +132,7 @@ impl Folder {
                 file
             }
         };
-        file.read_exact_at(record, entry.offset.into())
+        read_rest(&file, entry.offset, entry.length as usize, record, Uncached::Wait)
     }
 
     /// Overwrites rows of one segment, given in order.

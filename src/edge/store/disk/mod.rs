@@ -130,20 +130,22 @@ impl<V: Value> Disk<V> {
     /// `None` means that the entry is no longer at that place: it has moved, or was damaged.
     pub async fn read(&self, at: Located) -> io::Result<Option<V>> {
         let shared = &self.0;
-        let buffer = || vec![0; at.entry.length as usize];
-        let mut record = buffer();
+        let mut record = Vec::new();
         if shared.folder.read_cached(&at.entry, &mut record) {
             return shared.decode(at, Ok(record));
         }
-        // Those who wait for a turn hold no buffer.
-        drop(record);
-        if !shared.health.is_good() && shared.readers.available_permits() == 0 {
-            return Err(ErrorKind::ResourceBusy.into());
+        if shared.readers.available_permits() == 0 {
+            if !shared.health.is_good() {
+                return Err(ErrorKind::ResourceBusy.into());
+            }
+            // Those who wait for a turn hold no buffer.
+            record = Vec::new();
         }
         let read = async {
             let turn = shared.readers.clone().acquire_owned().await.map_err(io::Error::other)?;
             // Allocated here, as memory freed to a passing thread's arena is seldom used again.
-            let (shared, mut record) = (shared.clone(), buffer());
+            record.reserve_exact(at.entry.length as usize - record.len());
+            let shared = shared.clone();
             let read = tokio::task::spawn_blocking(move || {
                 let _turn = turn;
                 shared.folder.read(&at.entry, &mut record).map(|()| record)

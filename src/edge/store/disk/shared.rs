@@ -88,7 +88,7 @@ impl<V> Shared<V> {
     }
 
     pub fn read_record(&self, at: Located) -> io::Result<Vec<u8>> {
-        let mut record = vec![0; at.entry.length as usize];
+        let mut record = Vec::new();
         self.folder.read(&at.entry, &mut record).map(|()| record)
     }
 

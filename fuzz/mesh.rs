@@ -6,4 +6,6 @@
 #[path = "../src/mesh/mod.rs"]
 mod mesh;
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = mesh::properties::check(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    mesh::properties::check(bytes);
+});

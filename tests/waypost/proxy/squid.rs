@@ -86,8 +86,14 @@ async fn what_squid_holds_costs_the_origin_nothing_more() {
             squid.get(url).await;
         }
         let mut markers = markers.iter();
-        eventually(&format!("Squid's {ask} gives a hit"), async || {
-            source(&through(&cdn, "e1", markers.next().unwrap()).send().await) == "peer"
+        // An older digest claims about one in ten by chance, so a single hit proves nothing.
+        eventually(&format!("Squid's {ask} gives ten hits in a row"), async || {
+            for _ in 0..10 {
+                if source(&through(&cdn, "e1", markers.next().unwrap()).send().await) != "peer" {
+                    return false;
+                }
+            }
+            true
         })
         .await;
 

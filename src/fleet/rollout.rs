@@ -45,6 +45,8 @@ pub const LONG_CALL: Duration = Duration::from_secs(300);
 #[serde(default)]
 pub struct News {
     pub head: Option<Head>,
+    /// The bundle that lost to `head`.
+    pub clash: Option<Head>,
     /// The bundle of the claim that it has granted.
     pub trial: Option<Digest>,
     pub pools: Pools,

@@ -106,6 +106,7 @@ impl Desk {
         let marks = self.router.base.archive.marks();
         News {
             head: marks.head,
+            clash: marks.clash,
             trial,
             pools: marks.pools,
             is_live: self.router.has_live_pools.load(Relaxed),

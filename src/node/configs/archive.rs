@@ -40,6 +40,21 @@ pub struct Marks {
     pub pools: Pools,
 }
 
+impl Marks {
+    /// Does nothing unless `stands` is the head, since the next change settles a clash.
+    pub fn note_clash(&mut self, stands: &Head, lost: &Head) {
+        if self.head.as_ref() == Some(stands)
+            && self.clash.replace(lost.clone()).as_ref() != Some(lost)
+        {
+            tracing::error!(
+                "two configs were applied at once: {} stands, and `waypost rollback --to {}` brings the other back",
+                stands.id.short(),
+                lost.id.short()
+            );
+        }
+    }
+}
+
 impl Archive {
     pub fn open(state_dir: &Path, is_routers: bool) -> anyhow::Result<Self> {
         let folder = state_dir.join("configs");
@@ -73,27 +88,20 @@ impl Archive {
 
     /// Takes a committed bundle as the head if it is the greater, and notes if neither follows from the other.
     pub fn consider(&self, bundle: &Bundle) -> anyhow::Result<()> {
-        let ours = self
-            .marks()
-            .head
-            .and_then(|head| self.bundle(&head.id).ok())
-            .unwrap_or_else(|| bundle.clone());
-        let (lesser, greater) =
-            if ours.head() < bundle.head() { (&ours, bundle) } else { (bundle, &ours) };
-        let is_clash = lesser.id != greater.id
-            && !greater.lineage.contains(&lesser.id)
-            && greater.number - lesser.number < LINEAGE as u64;
-        if is_clash && self.marks().clash != Some(lesser.head()) {
-            tracing::error!(
-                "two configs were applied at once: {} stands, and `waypost rollback --to {}` brings the other back",
-                greater.id.short(),
-                lesser.id.short()
-            );
-        }
         self.mark(|marks| {
-            let is_new = marks.head.replace(greater.head()) != Some(greater.head());
-            marks.clash =
-                is_clash.then(|| lesser.head()).or(marks.clash.take().filter(|_| !is_new));
+            let ours = marks.head.as_ref().and_then(|head| self.bundle(&head.id).ok());
+            let ours = ours.as_ref().unwrap_or(bundle);
+            let (lesser, greater) =
+                if ours.head() < bundle.head() { (ours, bundle) } else { (bundle, ours) };
+            if marks.head.replace(greater.head()) != Some(greater.head()) {
+                marks.clash = None;
+            }
+            if lesser.id != greater.id
+                && !greater.lineage.contains(&lesser.id)
+                && greater.number - lesser.number < LINEAGE as u64
+            {
+                marks.note_clash(&greater.head(), &lesser.head());
+            }
         })
     }
 

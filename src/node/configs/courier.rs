@@ -27,6 +27,14 @@ impl Heard {
         self.answers.iter().filter_map(|(_, news)| news.head.as_ref())
     }
 
+    /// A bundle that some router knows to have clashed with `head`.
+    pub fn lost_to(&self, head: &Head) -> Option<&Head> {
+        self.answers
+            .iter()
+            .filter(|(_, news)| news.head.as_ref() == Some(head))
+            .find_map(|(_, news)| news.clash.as_ref())
+    }
+
     /// From the first router that has the API server's word, or else from the first that has any.
     pub fn pools(&self) -> Option<&Pools> {
         self.answers

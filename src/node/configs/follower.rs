@@ -260,6 +260,19 @@ impl<A: AsyncFn(Arc<Config>) -> anyhow::Result<()>> Follower<A> {
                 tracing::debug!("cannot learn config {}: {error:#}", head.number)
             });
         }
+        // The router that lost may have moved on before this one asked it.
+        let ours = archive.marks();
+        if let (Some(head), None) = (&ours.head, &ours.clash)
+            && let Some(lost) = heard.lost_to(head)
+        {
+            let learn = async {
+                archive.fetch(&lost.id, &source).await?;
+                archive.mark(|marks| marks.note_clash(head, lost))
+            };
+            let _ = learn.await.inspect_err(|error| {
+                tracing::debug!("cannot learn config {}: {error:#}", lost.number)
+            });
+        }
     }
 
     async fn adopt(&mut self, head: &Head, progress: &mut Progress) -> anyhow::Result<()> {

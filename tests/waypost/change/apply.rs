@@ -102,6 +102,7 @@ async fn of_two_changes_from_one_base_one_is_refused_and_can_be_made_again() {
 async fn changes_at_two_routers_that_did_not_see_each_other_are_reported_as_a_clash() {
     let origin = Origin::echo().await;
     let mut cdn = fleet(&origin);
+    cdn.router("ns3", "");
     let operators = [Operator::new(&cdn, "ann"), Operator::new(&cdn, "bob")];
     for (operator, (router, service)) in operators.iter().zip([("ns1", "ann"), ("ns2", "bob")]) {
         cdn.start(&[router]).await;
@@ -109,15 +110,34 @@ async fn changes_at_two_routers_that_did_not_see_each_other_are_reported_as_a_cl
         assert_eq!(operator.apply().await.code, Some(3));
         cdn.kill(router);
     }
-    cdn.start_all().await;
-    let is_reported = async || {
-        let status = operators[0].run("status").await;
-        status.code == Some(3)
-            && status.stdout.contains("at the same time")
-            && !status.stdout.contains("drifted")
-            && status.stdout.matches(" #1 ").count() == 4
+    let status = async |router: &str| operators[0].run(&format!("status --router {router}")).await;
+    let reports = async |router: &str, nodes: usize| {
+        let is_reported = async || {
+            let status = status(router).await;
+            status.code == Some(3)
+                && status.stdout.contains("at the same time")
+                && !status.stdout.contains("drifted")
+                && status.stdout.matches(" #1 ").count() == nodes
+        };
+        eventually(&format!("all run one of them, and {router} names the other"), is_reported)
+            .await;
     };
-    eventually("all run one of them, and the other is named", is_reported).await;
+    cdn.start(&["ns1", "ns2", "e1", "e2"]).await;
+    reports("ns1", 4).await;
+    reports("ns2", 4).await;
+
+    // This one never sees a router that runs the config that lost.
+    cdn.start(&["ns3"]).await;
+    reports("ns3", 5).await;
+    let lost = if serves(&cdn, "e1", "ann").await { "bob" } else { "ann" };
+    let advice = status("ns3").await.stdout;
+    let rollback = advice.split('`').find_map(|it| it.strip_prefix("waypost rollback ")).unwrap();
+    operators[0].run(&format!("rollback {rollback} --yes")).await.ok();
+    for router in ["ns1", "ns2", "ns3"] {
+        let is_content = async || status(router).await.code == Some(0);
+        eventually(&format!("{router} is content"), is_content).await;
+    }
+    assert!(serves(&cdn, "e1", lost).await);
 }
 
 #[tokio::test]

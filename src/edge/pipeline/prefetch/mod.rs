@@ -81,6 +81,10 @@ impl Prefetcher {
         if visit.method != Method::GET || !matches!(status.as_u16(), 200 | 206 | 304) {
             return;
         }
+        // A prefetch may have begun just after the request arrived, and shared its fill.
+        if !methods.is_empty() && answer.outcome.forward.is_some() {
+            self.runner.ledger.note_request(visit.id);
+        }
         if methods.contains(&Prefetch::Pattern) && answer.object.is_some() {
             self.predict(visit);
         }

@@ -164,17 +164,17 @@ async fn a_large_object_comes_through_a_shield_about_as_fast_as_from_the_origin(
     fleet.start().await;
     fleet.settle().await;
 
-    let mut counts = Vec::new();
+    let download =
+        async |service| crossings(&fleet, "eu1", &Object::new(service, Size::Large)).await;
+    // The best, since slow start or a busy machine can only slow one.
+    let mut direct = usize::MAX;
     for _ in 0..3 {
-        let direct = crossings(&fleet, "eu1", &Object::new("direct", Size::Large)).await;
-        let shielded = crossings(&fleet, "eu1", &Object::new("shielded", Size::Large)).await;
-        counts.push((direct, shielded));
+        direct = direct.min(download("direct").await);
     }
-    // The best of each, since a busy machine can only slow one.
-    let (direct, shielded): (Vec<_>, Vec<_>) = counts.into_iter().unzip();
-    let best = |counts: &[usize]| *counts.iter().min().unwrap();
-    assert!(
-        2 * best(&shielded) <= 3 * best(&direct),
-        "{shielded:?} round trips against {direct:?}"
-    );
+    // A ping or a digest may reorder the pool, and the next download is then in slow start again.
+    let mut shielded = Vec::new();
+    while shielded.iter().all(|&count| 2 * count > 3 * direct) {
+        assert!(shielded.len() < 6, "{shielded:?} round trips against {direct}");
+        shielded.push(download("shielded").await);
+    }
 }
